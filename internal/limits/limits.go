@@ -1,0 +1,146 @@
+// Package limits holds every bound on size, count and time, each with its
+// reason. docs/limits.md lists them for operators.
+package limits
+
+import "time"
+
+// Tokens.
+const (
+	// TokenBytes bounds an access token and its eso_token together. Caddy
+	// allows 16 KB for all request headers, and the proof needs room too.
+	TokenBytes = 12 << 10
+	// ProofBytes fits a DPoP proof or client assertion made with RSA-8192.
+	ProofBytes = 6 << 10
+	// MinRSABits is the least that RFC 7518 allows.
+	MinRSABits = 2048
+	// MaxRSABits keeps a stranger's key from buying much CPU.
+	MaxRSABits = 8192
+	// KeyFileBytes bounds a key file and a fetched key set.
+	KeyFileBytes = 256 << 10
+	// KeysPerParty bounds the signatures tried for one request.
+	KeysPerParty = 8
+	// KeySetAge is how old a fetched key set may grow before it is fetched again.
+	KeySetAge = 30 * time.Second
+	// KeyFetchBurst is how often a key set may be fetched at once for unknown
+	// kids; after that it is once a second.
+	KeyFetchBurst = 5
+	// TokenCacheBytes bounds the text of the verified tokens that a gateway
+	// remembers. Their parsed form takes about three times as much.
+	TokenCacheBytes = 4 << 20
+	// ProofKeyCache bounds the parsed client keys that are remembered.
+	ProofKeyCache = 4096
+)
+
+// Sequences and policies.
+const (
+	// Steps bounds a sequence; more would not fit in TokenBytes.
+	Steps = 128
+	// Times bounds the uses of one step, so that positions stay far below
+	// 2^53, up to which Lua and JavaScript count exactly.
+	Times = 1_000_000_000
+	// Alternatives bounds a step's one_of.
+	Alternatives = 16
+	// ContextsPerStep bounds the oracle calls that one request causes.
+	ContextsPerStep = 8
+	// ValueBytes bounds an object attribute or captured value: both travel in
+	// tokens.
+	ValueBytes = 256
+	// NumberBytes and NumberExponent keep decimal arithmetic cheap; 1e999999999
+	// would otherwise take gigabytes to compare.
+	NumberBytes    = 64
+	NumberExponent = 64
+	// PolicyFileBytes bounds one policy or registry file. It holds some 50,000
+	// ordinary policies.
+	PolicyFileBytes = 16 << 20
+	// YAMLAliasNodes bounds the nodes that aliases may add to one file, which
+	// stops exponential expansion.
+	YAMLAliasNodes = 1_000_000
+)
+
+// Requests at a gateway.
+const (
+	// BodyBytes is the default for max_body: the most that is held in memory to
+	// read parameters from a request, or results from a response.
+	BodyBytes = 1 << 20
+	// JSONDepth bounds the nesting of an inspected body.
+	JSONDepth = 64
+	// FormFields is how far into a query or form a bound field may come. PHP and
+	// Express silently drop the fields after that many.
+	FormFields = 1000
+	// PartHeaderBytes bounds the headers of one multipart part. PHP splits a
+	// header line at 5 KB.
+	PartHeaderBytes = 4 << 10
+	// ZstdWindowBytes is the most that RFC 9659 lets a zstd response ask of its
+	// reader.
+	ZstdWindowBytes = 8 << 20
+	// BodyTime is how long a client may take to send an inspected body.
+	BodyTime = 10 * time.Second
+	// BackendTime is the default for timeout.
+	BackendTime = 30 * time.Second
+)
+
+// The authorization server.
+const (
+	// FormBytes bounds a request to the token, revocation and introspection
+	// endpoints, which is read before the caller is known.
+	FormBytes = 32 << 10
+	// AssertionLife is the longest that a client assertion may stay valid, and
+	// so how long its id is remembered.
+	AssertionLife = time.Hour
+	// PaperAssertionLife is shorter, as the paper's assertion has no audience.
+	PaperAssertionLife = 5 * time.Minute
+	// FeedBytes bounds a feed reply: about two million revoked sessions.
+	FeedBytes = 64 << 20
+	// ReportSessions bounds the sessions in one completion report.
+	ReportSessions = 512
+	// ReportQueue bounds the completions that wait to be reported.
+	ReportQueue = 65536
+	// IssuerTime bounds one call to the authorization server.
+	IssuerTime = 3 * time.Second
+	// FeedInterval makes a revocation take effect within two seconds.
+	FeedInterval = time.Second
+	// MaxStaleness is the default for max_staleness.
+	MaxStaleness = 5 * time.Minute
+)
+
+// Oracles.
+const (
+	// OracleTime bounds a gateway's wait for all the contexts of a step.
+	OracleTime = 5 * time.Second
+	// QuestionCacheBytes bounds the signed questions that a gateway keeps for
+	// reuse.
+	QuestionCacheBytes = 4 << 20
+	// OracleReplyBytes is ample for {"Context":"True"}.
+	OracleReplyBytes = 4 << 10
+	// QuestionLife is the longest that a question to an oracle stays valid.
+	QuestionLife = time.Minute
+	// SourceBytes is the default bound on what an oracle's source returns.
+	SourceBytes = 1 << 20
+	// SourceTime is the default wait for a source; it is below OracleTime so
+	// that the oracle's own log names the cause.
+	SourceTime = 3 * time.Second
+	// RuleCost bounds the evaluation of one CEL rule.
+	RuleCost = 1_000_000
+	// AnswerCache bounds the answers that one context remembers.
+	AnswerCache = 10_000
+)
+
+// Clocks and ledgers.
+const (
+	// ClockSkew is the default for clock_skew.
+	ClockSkew = 30 * time.Second
+	// ProofAge is how old a proof may be, beyond the clock skew.
+	ProofAge = 30 * time.Second
+	// LedgerTime bounds one ledger operation, retries included.
+	LedgerTime = 2 * time.Second
+	// SettleRetryTime is how long an outcome is offered to a ledger that does
+	// not answer. After that the position is left in doubt.
+	SettleRetryTime = 10 * time.Minute
+	// SettleBacklog bounds the outcomes that wait for a ledger.
+	SettleBacklog = 65536
+	// RecordRetention keeps a record past its session's end, far longer than
+	// any clock is wrong or any request is slow.
+	RecordRetention = 24 * time.Hour
+	// PageSize bounds one page of a listing.
+	PageSize = 1000
+)

@@ -1,0 +1,108 @@
+package route
+
+import (
+	"crypto/sha256"
+	"encoding/binary"
+	"net/http"
+	"strings"
+
+	"github.com/stepgate/stepgate/internal/ledger"
+	"github.com/stepgate/stepgate/internal/sequence"
+)
+
+// Input is what a request says.
+type Input struct {
+	// Params lacks the parameters that the request does not have.
+	Params sequence.Values
+	// Digest identifies the request. It is set on an idempotent route only.
+	Digest ledger.ID
+}
+
+// Read returns the parameters of the request that m was matched from. On a
+// public route it only looks for a method override in the body. An error is a
+// *refusal.Error: request_ambiguous, param_denied or request_too_large.
+//
+// Whatever the result, r.Body then yields the bytes that the client sent. If an
+// upload is too long to inspect beforehand and a field that Read would refuse
+// turns up in it, reading r.Body fails with that refusal before the field's
+// value, unless the route only observes.
+func (m Match) Read(r *http.Request) (Input, error) {
+	g := &reading{route: m.Route}
+	if !m.Route.Public() {
+		g.path(m.path)
+		if err := g.headers(r); err != nil {
+			return Input{}, err
+		}
+		if err := g.query(r.URL.RawQuery); err != nil {
+			return Input{}, err
+		}
+	}
+	body, err := g.body(r)
+	if err != nil {
+		return Input{}, err
+	}
+	in := Input{Params: g.values}
+	if m.Route.Idempotent {
+		in.Digest = m.digest(r, body)
+	}
+	return in, nil
+}
+
+func (g *reading) path(rest string) {
+	for _, s := range g.route.segments {
+		var part string
+		if part, rest = cutSegment(rest); s.kind == parameter {
+			g.set(s.text, sequence.Value{Text: decode(part)})
+		}
+	}
+}
+
+func (g *reading) headers(r *http.Request) error {
+	for _, b := range g.route.Params {
+		if b.Source != Header {
+			continue
+		}
+		for name, values := range r.Header {
+			switch {
+			case !sameHeader(name, b.Key) || len(values) == 0:
+			case !strings.EqualFold(name, b.Key):
+				return ambiguous("some servers would read header %q as %s", name, b)
+			case len(values) > 1:
+				return ambiguous("%s is given twice", b)
+			default:
+				g.set(b.Name, sequence.Value{Text: values[0]})
+			}
+		}
+		for name := range r.Trailer {
+			if sameHeader(name, b.Key) {
+				return ambiguous("%s is announced as a trailer", b)
+			}
+		}
+	}
+	return nil
+}
+
+// digest hashes everything that can change what the backend does, as far as
+// the route knows. Each list and text comes after its length, so that no two
+// requests give the same input.
+func (m Match) digest(r *http.Request, body []byte) ledger.ID {
+	head := make([]byte, 0, 256)
+	add := func(texts ...string) {
+		head = binary.AppendUvarint(head, uint64(len(texts)))
+		for _, text := range texts {
+			head = append(binary.AppendUvarint(head, uint64(len(text))), text...)
+		}
+	}
+	add(r.Method, m.path, r.URL.RawQuery)
+	add(r.Header["Content-Type"]...)
+	add(r.Header["Content-Encoding"]...)
+	for _, b := range m.Route.Params {
+		if b.Source == Header {
+			add(r.Header.Values(b.Key)...)
+		}
+	}
+	h := sha256.New()
+	h.Write(head)
+	h.Write(body)
+	return ledger.ID(h.Sum(nil))
+}

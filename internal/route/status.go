@@ -1,0 +1,83 @@
+package route
+
+import (
+	"fmt"
+	"net/http"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/stepgate/stepgate/internal/ledger"
+)
+
+// Statuses is a set of HTTP statuses.
+type Statuses []statusRange
+
+type statusRange struct{ low, high int }
+
+var (
+	defaultAdvance = Statuses{{101, 101}, {200, 299}}
+	// defaultRetry lists the statuses that say the backend did nothing. A 302 or
+	// 303 often follows a change, and a 406 can come after it.
+	defaultRetry = Statuses{
+		{301, 301}, {304, 304}, {307, 308}, {400, 405}, {409, 409}, {412, 413}, {415, 415}, {422, 422}, {429, 429},
+	}
+)
+
+var statusSyntax = regexp.MustCompile(`^([2-5]xx|[1-5]\d\d(-[1-5]\d\d)?)$`)
+
+// ParseStatuses reads words such as "200", "2xx" and "400-405". No words give
+// nil, which stands for the default.
+func ParseStatuses(words []string) (Statuses, error) {
+	var set Statuses
+	for _, word := range words {
+		if !statusSyntax.MatchString(word) {
+			return nil, fmt.Errorf("%q is not a status (200), a class (2xx) or a range (400-405)", word)
+		}
+		// The syntax leaves Atoi only digits.
+		low, _ := strconv.Atoi(strings.ReplaceAll(word[:3], "x", "0"))
+		high, _ := strconv.Atoi(strings.ReplaceAll(word[len(word)-3:], "x", "9"))
+		if low > high {
+			return nil, fmt.Errorf("the range %q is backwards", word)
+		}
+		if low < http.StatusOK && (low != http.StatusSwitchingProtocols || high != low) {
+			return nil, fmt.Errorf("%q: of the 1xx statuses only 101 ends a request", word)
+		}
+		set = append(set, statusRange{low, high})
+	}
+	return set, nil
+}
+
+func (s Statuses) has(status int) bool {
+	return slices.ContainsFunc(s, func(r statusRange) bool { return r.low <= status && status <= r.high })
+}
+
+// overlap returns a status that is in both sets.
+func (s Statuses) overlap(other Statuses) (int, bool) {
+	for _, a := range s {
+		for _, b := range other {
+			if low := max(a.low, b.low); low <= min(a.high, b.high) {
+				return low, true
+			}
+		}
+	}
+	return 0, false
+}
+
+// Outcome says what the backend's status makes of an attempt: Done, Open or
+// InDoubt. A list that was given beats the other list's default.
+func (r *Route) Outcome(status int) ledger.State {
+	switch {
+	case r.AdvanceOn.has(status):
+		return ledger.Done
+	case r.RetryOn.has(status):
+		return ledger.Open
+	case len(r.AdvanceOn) == 0 && defaultAdvance.has(status):
+		return ledger.Done
+	case len(r.RetryOn) == 0 && defaultRetry.has(status):
+		return ledger.Open
+	default:
+		return ledger.InDoubt
+	}
+}
