@@ -55,6 +55,13 @@ const (
 	// YAMLAliasNodes bounds the nodes that aliases may add to one file, which
 	// stops exponential expansion.
 	YAMLAliasNodes = 1_000_000
+	// LoadErrors bounds the faults that one load reports; more are seldom read.
+	LoadErrors = 20
+	// Lifetime bounds a policy's lifetime, far below where durations overflow.
+	Lifetime = 3660 * 24 * time.Hour
+	// ExplainedPolicies bounds the policies searched for the reason of a denial,
+	// so that a denial costs no more among many policies than among few.
+	ExplainedPolicies = 32
 )
 
 // Requests at a gateway.
