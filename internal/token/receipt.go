@@ -1,0 +1,95 @@
+package token
+
+import (
+	"github.com/stepgate/stepgate/internal/jws"
+	"github.com/stepgate/stepgate/internal/keys"
+	"github.com/stepgate/stepgate/internal/sequence"
+)
+
+// Receipt is a resource server's word that it completed a position.
+type Receipt struct {
+	Grant    string `json:"grant"`
+	Position int64  `json:"pos"`
+	// Facts are that server's own, over the whole session so far.
+	sequence.Facts
+
+	text string
+	// signer is the thumbprint of the key that signed, or that the MAC's secret
+	// is derived from.
+	signer string
+	mac    bool
+	// verified is false for a MAC whose secret this gateway does not hold.
+	verified bool
+}
+
+// Signer is one key of a gateway.
+type Signer struct {
+	*keys.Private
+	secret []byte
+}
+
+// Keyring holds a gateway's keys, in order of preference.
+type Keyring []Signer
+
+// NewKeyring derives each key's MAC secret.
+func NewKeyring(private []*keys.Private) Keyring {
+	ring := make(Keyring, len(private))
+	for i, key := range private {
+		ring[i] = Signer{Private: key, secret: key.Derive("receipt")}
+	}
+	return ring
+}
+
+// For returns the first key that the grant vouches for as server's.
+func (k Keyring) For(g *Grant, server string) (Signer, bool) {
+	for _, s := range k {
+		if g.Vouches(server, s.Thumbprint()) {
+			return s, true
+		}
+	}
+	return Signer{}, false
+}
+
+// sign fills in r's text. A receipt that only this resource server will have to
+// check gets a MAC, which costs a twentieth of making and checking a signature.
+func (s Signer) sign(r *Receipt) (err error) {
+	r.signer, r.verified = s.Thumbprint(), true
+	if r.mac {
+		r.text, err = jws.MAC(s.secret, jws.Header{Type: TypeReceipt, KeyID: r.signer}, r)
+		return err
+	}
+	jwk := s.JWK()
+	r.text, err = jws.Sign(s.Private, jws.Header{Type: TypeReceipt, JWK: &jwk}, r)
+	return err
+}
+
+// readReceipt reads a receipt and checks it against the key that it names. It is
+// for the grant to vouch for that key. A MAC that ring cannot check is left
+// unverified.
+func readReceipt(text string, ring Keyring) (*Receipt, error) {
+	t, h, err := jws.Parse(text, TypeReceipt)
+	if err != nil {
+		return nil, err
+	}
+	r, err := jws.StrictClaims[Receipt](t)
+	if err != nil {
+		return nil, err
+	}
+	r.text = text
+	if h.Algorithm != jws.HS256 {
+		key, err := h.Key()
+		if err != nil {
+			return nil, err
+		}
+		r.signer, r.verified = key.Thumbprint(), true
+		return r, t.Verify(h.Algorithm, key)
+	}
+	r.signer, r.mac = h.KeyID, true
+	for _, s := range ring {
+		if s.Thumbprint() == r.signer {
+			r.verified = true
+			return r, t.VerifyMAC(s.secret)
+		}
+	}
+	return r, nil
+}
