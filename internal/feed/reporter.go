@@ -74,7 +74,7 @@ func (r *Reporter) send(ctx context.Context, key *keys.Private, sessions []strin
 		return err
 	}
 	_, err = wire.Call{
-		URL: Endpoint(issuer, wire.PathComplete), JWT: report, MaxBytes: limits.OracleReplyBytes, Timeout: limits.IssuerTime,
+		URL: issuer + wire.PathComplete, JWT: report, MaxBytes: limits.OracleReplyBytes, Timeout: limits.IssuerTime,
 	}.Do(ctx, r.watcher.client)
 	return err
 }

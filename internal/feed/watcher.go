@@ -9,7 +9,6 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
-	"strings"
 	"sync/atomic"
 	"time"
 
@@ -22,9 +21,6 @@ import (
 	"github.com/stepgate/stepgate/internal/token"
 	"github.com/stepgate/stepgate/internal/wire"
 )
-
-// Endpoint returns the URL of one of an issuer's paths.
-func Endpoint(issuer, path string) string { return strings.TrimSuffix(issuer, "/") + path }
 
 // State is what one feed reply said. It is read-only.
 type State struct {
@@ -62,7 +58,7 @@ type Watcher struct {
 // NewWatcher returns a watcher that has not polled yet.
 func NewWatcher(issuer string, client *http.Client, log *zap.Logger) *Watcher {
 	w := &Watcher{
-		Keys:   NewKeySet(Endpoint(issuer, wire.PathJWKS), client),
+		Keys:   NewKeySet(issuer+wire.PathJWKS, client),
 		issuer: issuer,
 		client: client,
 		log:    log.With(zap.String("issuer", issuer)),
@@ -133,7 +129,7 @@ func (w *Watcher) Poll(ctx context.Context) (time.Time, error) {
 	last, asked, nonce := w.Last(), time.Now(), rand.Text()
 	query := url.Values{"nonce": {nonce}, "revision": {last.revision}}
 	body, err := wire.Call{
-		URL: Endpoint(w.issuer, wire.PathFeed) + "?" + query.Encode(), MaxBytes: limits.FeedBytes, Timeout: limits.IssuerTime,
+		URL: w.issuer + wire.PathFeed + "?" + query.Encode(), MaxBytes: limits.FeedBytes, Timeout: limits.IssuerTime,
 	}.Do(ctx, w.client)
 	if err != nil {
 		return time.Time{}, err

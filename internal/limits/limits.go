@@ -136,6 +136,8 @@ const (
 const (
 	// ClockSkew is the default for clock_skew.
 	ClockSkew = 30 * time.Second
+	// MaxClockSkew bounds clock_skew well below RecordRetention.
+	MaxClockSkew = time.Hour
 	// ProofAge is how old a proof may be, beyond the clock skew.
 	ProofAge = 30 * time.Second
 	// LedgerTime bounds one ledger operation, retries included.
