@@ -150,6 +150,19 @@ const (
 	// RecordRetention keeps a record past its session's end, far longer than
 	// any clock is wrong or any request is slow.
 	RecordRetention = 24 * time.Hour
+	// ReopenRetention outlasts the longest period, a leap year, in any zone.
+	ReopenRetention = 367 * 24 * time.Hour
+	// LedgerCheckInterval is how soon an idle ledger notices lost state.
+	LedgerCheckInterval = time.Second
+	// LedgerBatch bounds the operations in one Redis script or file commit, so
+	// that neither holds up others for more than a few milliseconds.
+	LedgerBatch = 256
+	// ReplicaTime bounds the wait for Redis replicas. It is below LedgerTime so
+	// that the error names the cause.
+	ReplicaTime = time.Second
+	// SweepEntries bounds the expired entries that one commit removes from a
+	// ledger file.
+	SweepEntries = 1000
 	// PageSize bounds one page of a listing.
 	PageSize = 1000
 )
