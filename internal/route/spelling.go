@@ -23,14 +23,13 @@ func fold(c rune) rune {
 // that some backend takes for one name. It drops case and separators, because
 // PHP reads "a.b" and " a b" as "a_b", Rack reads "[a]" as "a" and protobuf
 // reads "aB" as "a_b". It stops at a NUL, as C does. A leading underscore
-// stays: "_id" is not "id".
+// stays: "_id" is not "id". dst is empty, or the form of the key's beginning.
 func appendCanonical(dst []byte, key string) []byte {
-	start := len(dst)
 	for _, c := range key {
 		switch {
 		case c == 0:
 			return dst
-		case (c == '_' || c == '.') && len(dst) == start:
+		case (c == '_' || c == '.') && len(dst) == 0:
 			dst = append(dst, '_')
 		case c == '_', c == '.', c == '-', c == '[', c == ']', c == '\ufeff', unicode.IsSpace(c):
 		default:
@@ -50,7 +49,7 @@ func stems(key string, longest int) iter.Seq[[]byte] {
 		stem := make([]byte, 0, 32)
 		for rest := key; rest != ""; {
 			end := len(rest)
-			if i := strings.IndexAny(rest[1:], ".[\x00"); i >= 0 {
+			if i := strings.IndexAny(rest[1:], ".["); i >= 0 {
 				end = i + 1
 			}
 			stem, rest = appendCanonical(stem, rest[:end]), rest[end:]
