@@ -61,7 +61,12 @@ func (r *Route) Public() bool { return r.Permission == "" }
 
 // Binds reports whether the path or Params give a parameter this name.
 func (r *Route) Binds(name string) bool {
-	return find(r.Params, name) != nil || strings.Contains(r.Pattern+"/", "/:"+name+"/")
+	for part := range strings.SplitSeq(r.Pattern, "/") {
+		if bound, ok := strings.CutPrefix(part, ":"); ok && bound == name {
+			return true
+		}
+	}
+	return find(r.Params, name) != nil
 }
 
 // HasResult reports whether Results has this name.

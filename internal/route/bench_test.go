@@ -1,0 +1,52 @@
+package route
+
+import (
+	"fmt"
+	"io"
+	"strings"
+	"testing"
+)
+
+func BenchmarkMatch(b *testing.B) {
+	for _, n := range []int{10, 1000} {
+		b.Run(fmt.Sprint("routes=", n), func(b *testing.B) {
+			table, requests := manyRoutes(b, n)
+			b.ReportAllocs()
+			for i := 0; b.Loop(); i++ {
+				if _, err := table.Match(requests[i%len(requests)]); err != nil {
+					b.Fatal(err)
+				}
+			}
+		})
+	}
+}
+
+// BenchmarkRead shows that time and memory grow in line with the body.
+func BenchmarkRead(b *testing.B) {
+	for _, c := range []struct {
+		name                     string
+		source                   Source
+		header, head, unit, tail string
+	}{
+		{"json", JSON, asJSON, `{"amount":10`, `,"line":{"sku":"a\n","n":[1.5,true]}`, "}"},
+		{"form", Form, asForm, "amount=10", "&lines[0][sku]=a%20b", ""},
+		{"multipart", Form, asMultipart, "--B0\r\n" + field("amount", "10"), "\r\n--B0\r\n" + field("sku", "a b"), "\r\n--B0--"},
+	} {
+		for _, kilobytes := range []int{100, 1000} {
+			b.Run(fmt.Sprintf("%s/%dKB", c.name, kilobytes), func(b *testing.B) {
+				body := c.head + strings.Repeat(c.unit, kilobytes*1000/len(c.unit)) + c.tail
+				r := request(b, charges, body, c.header)
+				m, err := mustTable(b, charge(Binding{"amount", c.source, "amount"})).Match(r)
+				b.SetBytes(int64(len(body)))
+				b.ReportAllocs()
+				for err == nil && b.Loop() {
+					r.Body = io.NopCloser(strings.NewReader(body))
+					_, err = m.Read(r)
+				}
+				if err != nil {
+					b.Fatal(err)
+				}
+			})
+		}
+	}
+}
