@@ -132,6 +132,20 @@ const (
 	AnswerCache = 10_000
 )
 
+// The Go client.
+const (
+	// ClientBodyBytes is how much of a request's body is held in memory, to
+	// recognize a retry and to send the request again after a hand-over.
+	ClientBodyBytes = 1 << 20
+	// ClientReplyBytes bounds a grant or refusal that the client reads.
+	ClientReplyBytes = 256 << 10
+	// ClientCallTime bounds each request that the client makes on its own.
+	ClientCallTime = 30 * time.Second
+	// ClientWaitTime bounds the wait for a running position. It outlasts
+	// BackendTime, after which the position is settled or in doubt.
+	ClientWaitTime = 2 * BackendTime
+)
+
 // Clocks and ledgers.
 const (
 	// ClockSkew is the default for clock_skew.
