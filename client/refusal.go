@@ -1,0 +1,111 @@
+package client
+
+import (
+	"bytes"
+	"encoding/json"
+	"fmt"
+	"io"
+	"net/http"
+	"strconv"
+	"time"
+
+	"github.com/stepgate/stepgate/internal/limits"
+	"github.com/stepgate/stepgate/internal/refusal"
+	"github.com/stepgate/stepgate/internal/wire"
+)
+
+// Refusal is a gateway's problem document.
+type Refusal struct {
+	// Code is the stable reason, such as "wrong_step" or "param_denied".
+	Code string `json:"code"`
+	// Detail says, for a person, what to do next.
+	Detail string `json:"detail"`
+	Status int    `json:"status"`
+	// Expected comes with wrong_step.
+	Expected *Expected `json:"expected,omitempty"`
+	// HandOver says that the request would be in turn after [Transport.HandOver].
+	HandOver bool `json:"hand_over,omitempty"`
+	// Budget and Left, an exact decimal, come with budget_exceeded.
+	Budget string      `json:"budget,omitempty"`
+	Left   json.Number `json:"left,omitempty"`
+	// RetryAfter is how long to wait, if the refusal is a passing one.
+	RetryAfter time.Duration `json:"-"`
+}
+
+// Expected names the step that the session is at.
+type Expected struct {
+	At         string `json:"at"`
+	Permission string `json:"permission"`
+	// OneOf lists every alternative of a choice; Permission is the first.
+	OneOf    []string `json:"one_of,omitempty"`
+	Position int64    `json:"position"`
+}
+
+func (r *Refusal) Error() string { return r.Code + ": " + r.Detail }
+
+// RefusalOf returns the refusal in resp, or nil if the backend answered. The
+// body can still be read afterwards.
+func RefusalOf(resp *http.Response) *Refusal {
+	if resp == nil || codeOf(resp) == "" {
+		return nil
+	}
+	r := new(Refusal)
+	if resp.Body != nil {
+		// The headers are enough where there is no document, as after a HEAD.
+		data, _ := io.ReadAll(io.LimitReader(resp.Body, limits.ClientReplyBytes))
+		resp.Body = prepend(data, resp.Body)
+		_ = json.Unmarshal(data, r)
+	}
+	r.Code, r.Status, r.RetryAfter = string(codeOf(resp)), resp.StatusCode, retryAfter(resp)
+	return r
+}
+
+func codeOf(resp *http.Response) refusal.Code { return refusal.Code(resp.Header.Get(wire.HeaderError)) }
+
+func retryAfter(resp *http.Response) time.Duration {
+	seconds, err := strconv.ParseUint(resp.Header.Get("Retry-After"), 10, 31)
+	if err != nil {
+		return 0
+	}
+	return time.Duration(seconds) * time.Second
+}
+
+// errorOf closes the response of a gateway's own endpoint, and returns its
+// failure if any. A nil response is success.
+func errorOf(resp *http.Response, err error) error {
+	if resp == nil {
+		return err
+	}
+	defer resp.Body.Close()
+	if r := RefusalOf(resp); r != nil {
+		return r
+	}
+	if !isProgress(resp) {
+		return fmt.Errorf("stepgate: the resource server answered %d where a gateway's reply was expected; "+
+			"its URL must lead to the gateway for %s and %s too", resp.StatusCode, wire.PathResume, wire.PathHandOver)
+	}
+	return nil
+}
+
+// isProgress reports whether a gateway accepted the request and it succeeded.
+func isProgress(resp *http.Response) bool {
+	return codeOf(resp) == "" && resp.Header.Get(wire.HeaderRemaining) != ""
+}
+
+// spentResponse answers the retry of a lost request. The gateway cannot: with the
+// token that has been recovered, it would see a new call.
+func spentResponse(remaining int64) *http.Response {
+	const status = http.StatusConflict
+	body, _ := json.Marshal(Refusal{ // Strings and numbers always marshal.
+		Code: string(refusal.StepSpent), Status: status,
+		Detail: "this request was sent before, and its position has been spent since; " +
+			"go on with the next step, or resume the session to send it as a new call",
+	})
+	h := http.Header{"Content-Type": {"application/problem+json"}, wire.HeaderError: {string(refusal.StepSpent)}}
+	wire.Progress{Remaining: remaining}.Set(h)
+	return &http.Response{
+		Status: fmt.Sprint(status, " ", http.StatusText(status)), StatusCode: status,
+		Proto: "HTTP/1.1", ProtoMajor: 1, ProtoMinor: 1,
+		Header: h, Body: io.NopCloser(bytes.NewReader(body)), ContentLength: int64(len(body)),
+	}
+}
