@@ -128,6 +128,15 @@ const (
 	SourceTime = 3 * time.Second
 	// RuleCost bounds the evaluation of one CEL rule.
 	RuleCost = 1_000_000
+	// RuleTime bounds it in time as well, as cost is only an estimate.
+	RuleTime = time.Second
+	// QuestionBytes fits a question that holds the largest context token.
+	QuestionBytes = 32 << 10
+	// SourceFields bounds a Redis hash that a source reads, as Redis serves
+	// nobody else meanwhile.
+	SourceFields = 10_000
+	// SourceCacheBytes bounds the text of the files that one source keeps parsed.
+	SourceCacheBytes = 16 << 20
 	// AnswerCache bounds the answers that one context remembers.
 	AnswerCache = 10_000
 )
