@@ -1,0 +1,204 @@
+-- A gateway's operations. They follow batch.lua, and restate the rules and the
+-- record layout of package entry.
+
+local OPEN, RUNNING, DONE, IN_DOUBT = 1, 2, 3, 4
+local DOUBTED, RESOLVED = 1, 2
+
+local function lose()
+  moved = micros
+end
+
+-- Returns the answer for a session whose record cannot be trusted, or nil.
+local function check_fence(key, start)
+  read_marker(key, lose)
+  return (moved ~= 0 and UNANCHORED) or (start <= fence and FENCED) or nil
+end
+
+local function parse(encoded, at)
+  check_format(string.byte(encoded, at))
+  local state, note, position, ends, deadline, proof_until, attempt, proof, request, facts, rest =
+    unpack('>BBI6I6I6I6c12Bc0Bc0I4c0', encoded, at + 1)
+  if state < OPEN or state > IN_DOUBT then
+    error('a ledger entry is damaged', 0)
+  end
+  return {
+    state = state, note = note, position = position, ends = ends, deadline = deadline, proof_until = proof_until,
+    attempt = attempt, proof = proof, request = request, facts = facts, pending = sub(encoded, rest),
+  }
+end
+
+local function unsettled(r)
+  return r.state == RUNNING or r.state == IN_DOUBT
+end
+
+local function in_doubt(r)
+  return r.state == IN_DOUBT or (r.state == RUNNING and now > r.deadline)
+end
+
+-- Writes the record at keys[k], and keeps the index at keys[k + 1] in step.
+local function store(k, session, r, was_unsettled)
+  local encoded = pack('>BBBI6I6I6I6c12Bc0Bc0I4c0c0', FORMAT, r.state, r.note, r.position, r.ends, r.deadline,
+    r.proof_until, r.attempt, #r.proof, r.proof, #r.request, r.request, #r.facts, r.facts, r.pending)
+  if unsettled(r) then
+    call('SET', keys[k], encoded)
+    call('SADD', keys[k + 1], session)
+  else
+    call('SET', keys[k], encoded, 'PXAT', string.format('%d', max(r.ends, now) + retention))
+    if was_unsettled then
+      call('SREM', keys[k + 1], session)
+    end
+  end
+end
+
+local function remember_proof(key, r)
+  if r.proof ~= '' then
+    add_expiring(key, 'p' .. r.proof, r.proof_until, 0)
+  end
+end
+
+local function admits(old, position, request)
+  if not old or position > old.position then
+    return true
+  elseif position < old.position then
+    return false
+  end
+  return old.state == OPEN or (in_doubt(old) and request ~= '' and request == old.request)
+end
+
+local function refusal(used_key, old, new, position, expires)
+  local used = call('ZMSCORE', used_key, 'a' .. new.attempt, 'p' .. new.proof)
+  if used[1] and tonumber(used[1]) > now then
+    return ABORTED
+  elseif now >= expires then
+    return EXPIRED
+  elseif not admits(old, position, new.request) then
+    return CONFLICT
+  elseif used[2] and tonumber(used[2]) > now then
+    return REPLAYED
+  elseif old and new.proof ~= '' and new.proof == old.proof and old.proof_until > now then
+    return REPLAYED
+  end
+end
+
+-- Keys: record, index, used ids, marker. The argument ends with the record to
+-- write, whose deadlines count from zero.
+local function begin(k, arg, at)
+  local start, expires, position, session, rest = unpack('>I6I6I6I4c0', arg, at)
+  local answer = check_fence(keys[k + 3], start)
+  if answer then
+    return answer
+  end
+  local encoded = call('GET', keys[k])
+  local old, new = encoded and parse(encoded, 1), parse(arg, rest)
+  if old and old.attempt == new.attempt then
+    -- WAIT covers only what its own connection wrote.
+    store(k, session, old)
+    return HELD
+  end
+  new.deadline, new.proof_until = now + new.deadline, now + new.proof_until
+  answer = refusal(keys[k + 2], old, new, position, expires)
+  if answer then
+    if not old or position > old.position or (position == old.position and old.state ~= DONE) then
+      remember_proof(keys[k + 2], new)
+    end
+    return answer, encoded
+  end
+  if old and old.position == position then
+    remember_proof(keys[k + 2], old)
+    new.note = unsettled(old) and DOUBTED or 0
+  end
+  store(k, session, new, old and unsettled(old))
+  return HELD
+end
+
+-- Returns the record, if it names the settlement in arg, and that settlement.
+local function named(k, arg, at)
+  local position, attempt, outcome, session, facts = unpack('>I6c12BI4c0I4c0', arg, at)
+  local encoded = call('GET', keys[k])
+  local r = encoded and parse(encoded, 1)
+  return r and r.attempt == attempt and r.position == position and r, outcome, session, facts
+end
+
+local function conclude(k, session, r, outcome, facts)
+  r.state = outcome
+  r.facts = outcome == DONE and facts or r.facts
+  r.pending = outcome == IN_DOUBT and r.pending or ''
+  store(k, session, r, true)
+end
+
+-- Keys: record, index.
+local function settle(k, arg, at)
+  local r, asked, session, facts = named(k, arg, at)
+  if not r then
+    return NO
+  end
+  local outcome = asked == OPEN and r.note == DOUBTED and IN_DOUBT or asked
+  if unsettled(r) and r.state ~= outcome then
+    conclude(k, session, r, outcome, facts)
+  end
+  return r.state == asked and OK or NO
+end
+
+-- Keys: record, index.
+local function resolve(k, arg, at)
+  local r, outcome, session, facts = named(k, arg, at)
+  if r and in_doubt(r) then
+    r.note = RESOLVED
+    conclude(k, session, r, outcome, facts)
+  end
+  return r and r.note == RESOLVED and r.state == outcome and OK or NO
+end
+
+-- Keys: record, index, used ids. Once the grant has expired, that refuses a late
+-- begin.
+local function abort(k, arg, at)
+  local expires, rest = unpack('>I6', arg, at)
+  local _, attempt = unpack('>I6c12', arg, rest)
+  add_expiring(keys[k + 2], 'a' .. attempt, expires, 0)
+  settle(k, arg, rest)
+  return OK
+end
+
+-- Keys: record, marker.
+local function get(k, arg, at)
+  local answer = check_fence(keys[k + 1], (unpack('>I6', arg, at)))
+  if answer then
+    return answer
+  end
+  return read(k)
+end
+
+-- Keys: index.
+local function scan_unsettled(k, arg, at)
+  local count, cursor = unpack('>I6I4c0', arg, at)
+  local page = call('SSCAN', keys[k], cursor, 'COUNT', count)
+  return OK, pack('>I4c0c0', #page[1], page[1], pack_list(page[2]))
+end
+
+-- Keys: marker. The answer says when an unanchored fence moved.
+local function check(k)
+  read_marker(keys[k], lose, true)
+  if moved ~= 0 then
+    return UNANCHORED, pack('>I8', moved)
+  end
+  return OK
+end
+
+-- Keys: marker. A fence that has moved again since it was read stays unanchored.
+local function anchor(k, arg, at)
+  local measured, time = unpack('>I8I6', arg, at)
+  read_marker(keys[k], lose)
+  if moved ~= 0 and generation == measured then
+    call('HSET', keys[k], 'fence', max(fence, time), 'moved', 0)
+  end
+  return OK
+end
+
+-- Keys: marker.
+local function fence_now(k)
+  move_fence(keys[k], lose)
+  return OK
+end
+
+-- The order is that of the constants in gateway.go.
+return run({read, check, fence_now, begin, settle, resolve, abort, get, scan_unsettled, anchor})
