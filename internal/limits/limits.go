@@ -55,6 +55,9 @@ const (
 	// YAMLAliasNodes bounds the nodes that aliases may add to one file, which
 	// stops exponential expansion.
 	YAMLAliasNodes = 1_000_000
+	// LocatedBytes bounds the YAML file that is parsed again, some fifteen times,
+	// to find the exact line of a syntax error.
+	LocatedBytes = 256 << 10
 	// LoadErrors bounds the faults that one load reports; more are seldom read.
 	LoadErrors = 20
 	// Lifetime bounds a policy's lifetime, far below where durations overflow.
