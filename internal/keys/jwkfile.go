@@ -42,6 +42,10 @@ func decodeJWK(member json.RawMessage) (JWK, error) {
 	if jwk.Kty == "oct" {
 		return jwk, errors.New("the JWK is a shared secret; use a P-256, RSA or Ed25519 key")
 	}
+	usable := jwk.Kty == "RSA" || jwk.Kty == "EC" && jwk.Crv == "P-256" || jwk.Kty == "OKP" && jwk.Crv == "Ed25519"
+	if !usable && jwk.Use != "enc" {
+		return jwk, fmt.Errorf("the JWK has kty %.16q and crv %.16q; use EC with P-256, OKP with Ed25519, or RSA", jwk.Kty, jwk.Crv)
+	}
 	return jwk, nil
 }
 

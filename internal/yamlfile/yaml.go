@@ -7,8 +7,6 @@ import (
 	"io"
 	"regexp"
 	"slices"
-	"strconv"
-	"strings"
 
 	"go.yaml.in/yaml/v3"
 
@@ -59,31 +57,6 @@ func (f *file) parseYAML(text []byte) []*Node {
 			documents = append(documents, document)
 		}
 	}
-}
-
-var (
-	syntaxError   = regexp.MustCompile(`(?s)^(?:yaml: )?(?:line (\d+): )?(.*)`)
-	unknownAnchor = regexp.MustCompile(`^unknown anchor '(.*)' referenced`)
-	tabIndent     = regexp.MustCompile(`(?m)^ *\t`)
-)
-
-// failSyntax gives the parser's message our form, and the usual cause.
-func (f *file) failSyntax(text []byte, err error) {
-	parts := syntaxError.FindStringSubmatch(err.Error())
-	line, _ := strconv.Atoi(parts[1]) // The parser leaves the first line unnumbered.
-	cause := parts[2]
-	if anchor := unknownAnchor.FindStringSubmatch(cause); anchor != nil {
-		line = lineAt(text, bytes.Index(text, []byte("*"+anchor[1])))
-	}
-	switch {
-	case strings.Contains(cause, "alphabetic or numeric"), strings.Contains(cause, "unknown anchor"):
-		cause += `; a value that begins with * or & needs quotes, as in "*"`
-	case strings.Contains(cause, "cannot start any token") && tabIndent.Match(text):
-		cause += "; indent with spaces, not tabs"
-	case bytes.Contains(text, []byte("\n\u00a0")):
-		cause += "; indent with ordinary spaces, not no-break spaces (U+00A0)"
-	}
-	f.failf(max(line, 1), "not valid YAML: %s", cause)
 }
 
 func (p *yamlParser) convert(from *yaml.Node, under string, depth int) (*Node, error) {

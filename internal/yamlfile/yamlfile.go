@@ -92,7 +92,17 @@ func (r *Reader) Parse(name string, data []byte) []*Node {
 	return slices.DeleteFunc(documents, (*Node).IsNull)
 }
 
+// isText refuses what is no document in either syntax.
 func (f *file) isText(text []byte) bool {
+	switch trimmed := bytes.TrimSpace(text); {
+	case len(trimmed) == 0:
+		// A failed export leaves this, and so does a write that is half done.
+		f.failf(1, "the file is empty; fill it in or remove it")
+		return false
+	case bytes.HasPrefix(trimmed, []byte("```")):
+		f.failf(1, "the file begins with a Markdown fence; remove the ``` lines")
+		return false
+	}
 	for at := 0; at < len(text); {
 		c, size := utf8.DecodeRune(text[at:])
 		if c == utf8.RuneError && size == 1 {
