@@ -156,6 +156,9 @@ const (
 	// ClientWaitTime bounds the wait for a running position. It outlasts
 	// BackendTime, after which the position is settled or in doubt.
 	ClientWaitTime = 2 * BackendTime
+	// SessionFileBytes bounds the session file and the certificates that the
+	// command-line client reads.
+	SessionFileBytes = 4 << 20
 )
 
 // Clocks and ledgers.
