@@ -161,6 +161,17 @@ const (
 	SessionFileBytes = 4 << 20
 )
 
+// API descriptions read by init.
+const (
+	// DescriptionBytes bounds one OpenAPI or Arazzo file. The largest public
+	// ones have some 40 MB.
+	DescriptionBytes = 64 << 20
+	// BoundDepth and BoundFields keep a generated permission readable, and end
+	// the walk through a schema that refers to itself.
+	BoundDepth  = 4
+	BoundFields = 200
+)
+
 // Clocks and ledgers.
 const (
 	// ClockSkew is the default for clock_skew.

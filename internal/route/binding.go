@@ -61,7 +61,10 @@ func find(bindings []Binding, name string) *Binding {
 }
 
 func checkParams(inPath, params []Binding) error {
-	for _, b := range params {
+	for i, b := range params {
+		if j := slices.IndexFunc(params[:i], b.SamePlace); j >= 0 {
+			return fmt.Errorf("%s is bound twice, as param %q and %q", b, params[j].Name, b.Name)
+		}
 		if err := b.check(); err != nil {
 			return fmt.Errorf("param %q: %w", b.Name, err)
 		}
@@ -69,9 +72,10 @@ func checkParams(inPath, params []Binding) error {
 			return fmt.Errorf("param %q: the backend does not get %s as the client sent it", b.Name, b)
 		}
 	}
-	return checkDistinct("param", slices.Concat(inPath, params))
+	return checkNames("param", slices.Concat(inPath, params))
 }
 
+// checkResults lets a value have two names, so that two steps can capture it.
 func checkResults(results []Binding) error {
 	for _, b := range results {
 		if b.Source != JSON && b.Source != Header {
@@ -81,21 +85,21 @@ func checkResults(results []Binding) error {
 			return fmt.Errorf("result %q: %w", b.Name, err)
 		}
 	}
-	return checkDistinct("result", results)
+	return checkNames("result", results)
 }
 
-func checkDistinct(noun string, bindings []Binding) error {
+func checkNames(noun string, bindings []Binding) error {
 	for i, b := range bindings {
-		for _, earlier := range bindings[:i] {
-			if earlier.Name == b.Name {
-				return fmt.Errorf("%s %q is bound twice, to %s and to %s", noun, b.Name, earlier, b)
-			}
-			if earlier.Source == b.Source && (earlier.Key == b.Key || b.Source == Header && sameHeader(earlier.Key, b.Key)) {
-				return fmt.Errorf("%s is bound twice, as %s %q and %q", b, noun, earlier.Name, b.Name)
-			}
+		if earlier := find(bindings[:i], b.Name); earlier != nil {
+			return fmt.Errorf("%s %q is bound twice, to %s and to %s", noun, b.Name, earlier, b)
 		}
 	}
 	return nil
+}
+
+// SamePlace reports whether two bindings read the same value.
+func (b Binding) SamePlace(other Binding) bool {
+	return b.Source == other.Source && (b.Key == other.Key || b.Source == Header && sameHeader(b.Key, other.Key))
 }
 
 var nameSyntax = regexp.MustCompile(`^[A-Za-z0-9_][A-Za-z0-9_.-]*$`)

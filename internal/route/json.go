@@ -12,8 +12,9 @@ import (
 
 // jsonPath is a node in the tree of the bound dotted paths.
 type jsonPath struct {
-	// place is the path down to here; its Name is set if a binding ends here.
+	// place is the path down to here, and names are the bindings that end here.
 	place    Binding
+	names    []string
 	children map[string]*jsonPath
 	// alike holds the same children by their canonical key.
 	alike map[string]*jsonPath
@@ -29,7 +30,7 @@ func newJSONPaths(bindings []Binding) *jsonPath {
 		for key := range strings.SplitSeq(b.Key, ".") {
 			n = n.child(key)
 		}
-		n.place.Name = b.Name
+		n.names = append(n.names, b.Name)
 	}
 	return root
 }
@@ -94,8 +95,10 @@ func (w *jsonWalk) value(n *jsonPath, depth int) ([]byte, error) {
 		return nil, err
 	}
 	raw := w.data[start:w.at]
-	if n != nil && n.place.Name != "" {
-		w.set(n.place.Name, jsonValue(raw))
+	if n != nil {
+		for _, name := range n.names {
+			w.set(name, jsonValue(raw))
+		}
 	}
 	return raw, nil
 }
