@@ -68,7 +68,7 @@ func (p *yamlParser) convert(from *yaml.Node, under string, depth int) (*Node, e
 		return p.alias(from)
 	}
 	if from.Style&yaml.TaggedStyle != 0 && !slices.Contains(coreTags, from.Tag) {
-		return nil, fmt.Errorf("the tag %.64q is not supported; put quotes round a value that begins with !", from.Tag)
+		return nil, fmt.Errorf("the tag %.64q is not supported; a value that begins with ! needs quotes", from.Tag)
 	}
 	before := p.size
 	// Long text costs as much to handle as many nodes.
