@@ -76,7 +76,8 @@ func (g *gateway) refusal(t *txn, old entry.Record, c ledger.Claim) error {
 		return nil
 	}
 	key := g.scope.idKey(proofKind, c.Proof)
-	if c.Proof == old.Proof && t.now.Before(old.ProofUntil) || t.now.Before(t.refused[string(key)]) || t.has(key) {
+	own := c.Position == old.Position && c.Proof == old.Proof && t.now.Before(old.ProofUntil)
+	if own || t.now.Before(t.refused[string(key)]) || t.has(key) {
 		return ledger.ErrReplayed
 	}
 	return nil

@@ -5,10 +5,10 @@
 -- each operation. Any operation may be sent twice, so each is safe to repeat.
 
 local call, pack, unpack, sub, max = redis.call, struct.pack, struct.unpack, string.sub, math.max
-local tonumber, keys = tonumber, KEYS
+local tonumber, byte, keys = tonumber, string.byte, KEYS
 
 local FORMAT = 1
-local durable, marked, retention, vetted = unpack('>BBI6I4c0', ARGV[1])
+local durable, marked, retention, vetted_evictions, vetted_run = unpack('>BBI6I6I4c0', ARGV[1])
 
 local clock = call('TIME')
 local micros = clock[1] * 1000000 + clock[2]
@@ -28,19 +28,13 @@ if marked == 1 then
     return redis.error_reply('READONLY this Redis is a replica')
   end
   local run = field(info, '\nrun_id:')
-  if run ~= vetted then
+  if run ~= vetted_run then
     return redis.error_reply('UNVETTED this Redis has not been checked')
   end
   identity = run .. ' ' .. (field(info, '\nmaster_replid:') or '')
   if field(info, '\nconnected_slaves:') ~= '0' then
     online = select(2, string.gsub(info, 'state=online', ''))
   end
-end
-
-local evicted
-local function evictions()
-  evicted = evicted or tonumber(field(call('INFO', 'stats'), '\nevicted_keys:')) or 0
-  return evicted
 end
 
 local function check_format(format)
@@ -51,33 +45,46 @@ local function check_format(format)
 end
 
 -- The marker of the running operation. Generation and replicas start as the
--- caller last saw them, and are sent back as they now stand.
-local generation, replicas, fence, moved
+-- caller last saw them, and are sent back as they now stand. Moved is a
+-- gateway's, and revoked an issuer's.
+local generation, replicas, fence, moved, revoked, evicted
+
+-- The count of replicas is text, so that an operator can lower it with SETRANGE.
+local function write_marker(key)
+  call('SET', key, pack('>Bc2I8I6I8I8I6c0', FORMAT, string.format('%02d', math.min(replicas, 99)),
+    generation, fence, moved, revoked, evicted, identity))
+end
 
 -- Reads a marker, and calls lose if the state under it cannot be trusted. That
--- moves the fence. A thorough look also asks whether keys were evicted.
-local function read_marker(key, lose, thorough)
-  local m = call('HMGET', key, 'format', 'identity', 'generation', 'replicas', 'fence', 'moved', 'evicted')
-  local seen, stored, size = generation, tonumber(m[3]), tonumber(m[4])
-  if m[1] then
-    check_format(tonumber(m[1]))
+-- moves the fence.
+local function read_marker(key, lose)
+  local encoded, seen = call('GET', key), generation
+  local lost, changed = true, false
+  if encoded then
+    check_format(byte(encoded))
+    local size, at
+    size, generation, fence, moved, revoked, evicted, at = unpack('>xc2I8I6I8I8I6', encoded)
+    -- Replicas that have dropped out of INFO still count: they may have elected
+    -- another primary.
+    size = tonumber(size)
+    replicas = max(size, online)
+    local elsewhere = sub(encoded, at) ~= identity
+    -- A generation behind one that the caller has seen belongs to an older copy,
+    -- or to a primary that missed a failover.
+    lost, changed = generation < seen or (elsewhere and durable == 0), elsewhere or replicas ~= size
+  else
+    generation, replicas, fence, moved, revoked, evicted = 0, max(replicas, online), 0, 0, 0, vetted_evictions
   end
-  fence, moved = tonumber(m[5]), tonumber(m[6])
-  -- A generation behind one that the caller has seen belongs to an older copy,
-  -- or to a primary that missed a failover.
-  local lost = not (stored and fence and moved) or stored < seen or (durable == 0 and m[2] ~= identity)
-    or (thorough and evictions() > (tonumber(m[7]) or 0))
-  -- Replicas that have dropped out of INFO still count: they may have elected
-  -- another primary.
-  generation, replicas = stored or 0, max(size or replicas, online)
-  fence, moved = fence or 0, moved or 0
+  if evicted ~= vetted_evictions then
+    local count = tonumber(field(call('INFO', 'stats'), '\nevicted_keys:')) or 0
+    lost, changed, evicted = lost or count > evicted, true, count
+  end
   if lost then
     generation = max(generation + 1, seen + 1, micros)
     lose()
   end
-  if lost or replicas ~= size or (thorough and (m[2] ~= identity or evictions() ~= tonumber(m[7]))) then
-    call('HSET', key, 'format', FORMAT, 'identity', identity, 'generation', generation, 'replicas', replicas,
-      'fence', fence, 'moved', moved, 'evicted', (lost or thorough) and evictions() or m[7] or 0)
+  if lost or changed then
+    write_marker(key)
   end
 end
 
@@ -86,7 +93,7 @@ local function move_fence(key, lose)
   read_marker(key, lose)
   generation = max(generation + 1, micros)
   lose()
-  call('HSET', key, 'generation', generation, 'fence', fence, 'moved', moved)
+  write_marker(key)
 end
 
 -- Adds to a sorted set whose members last for life after their score. The set

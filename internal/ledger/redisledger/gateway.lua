@@ -14,17 +14,25 @@ local function check_fence(key, start)
   return (moved ~= 0 and UNANCHORED) or (start <= fence and FENCED) or nil
 end
 
+-- The tail is the proof, request, facts and pending. Most steps need not read it.
 local function parse(encoded, at)
-  check_format(string.byte(encoded, at))
-  local state, note, position, ends, deadline, proof_until, attempt, proof, request, facts, rest =
-    unpack('>BBI6I6I6I6c12Bc0Bc0I4c0', encoded, at + 1)
+  check_format(byte(encoded, at))
+  local state, note, position, ends, deadline, proof_until, attempt, rest = unpack('>xBBI6I6I6I6c12', encoded, at)
   if state < OPEN or state > IN_DOUBT then
     error('a ledger entry is damaged', 0)
   end
   return {
     state = state, note = note, position = position, ends = ends, deadline = deadline, proof_until = proof_until,
-    attempt = attempt, proof = proof, request = request, facts = facts, pending = sub(encoded, rest),
+    attempt = attempt, tail = sub(encoded, rest),
   }
+end
+
+local function proof_of(r)
+  return (unpack('Bc0', r.tail))
+end
+
+local function request_of(r)
+  return (select(2, unpack('Bc0Bc0', r.tail)))
 end
 
 local function unsettled(r)
@@ -37,8 +45,8 @@ end
 
 -- Writes the record at keys[k], and keeps the index at keys[k + 1] in step.
 local function store(k, session, r, was_unsettled)
-  local encoded = pack('>BBBI6I6I6I6c12Bc0Bc0I4c0c0', FORMAT, r.state, r.note, r.position, r.ends, r.deadline,
-    r.proof_until, r.attempt, #r.proof, r.proof, #r.request, r.request, #r.facts, r.facts, r.pending)
+  local encoded = pack('>BBBI6I6I6I6c12c0', FORMAT, r.state, r.note, r.position, r.ends, r.deadline, r.proof_until,
+    r.attempt, r.tail)
   if unsettled(r) then
     call('SET', keys[k], encoded)
     call('SADD', keys[k + 1], session)
@@ -51,32 +59,36 @@ local function store(k, session, r, was_unsettled)
 end
 
 local function remember_proof(key, r)
-  if r.proof ~= '' then
-    add_expiring(key, 'p' .. r.proof, r.proof_until, 0)
+  if proof_of(r) ~= '' then
+    add_expiring(key, 'p' .. proof_of(r), r.proof_until, 0)
   end
 end
 
-local function admits(old, position, request)
+local function admits(old, new, position)
   if not old or position > old.position then
     return true
   elseif position < old.position then
     return false
   end
-  return old.state == OPEN or (in_doubt(old) and request ~= '' and request == old.request)
+  return old.state == OPEN or (in_doubt(old) and request_of(new) ~= '' and request_of(new) == request_of(old))
+end
+
+local function is_used(key, id)
+  return (tonumber(call('ZSCORE', key, id)) or 0) > now
 end
 
 local function refusal(used_key, old, new, position, expires)
-  local used = call('ZMSCORE', used_key, 'a' .. new.attempt, 'p' .. new.proof)
-  if used[1] and tonumber(used[1]) > now then
+  local any_used = call('EXISTS', used_key) == 1
+  if any_used and is_used(used_key, 'a' .. new.attempt) then
     return ABORTED
   elseif now >= expires then
     return EXPIRED
-  elseif not admits(old, position, new.request) then
+  elseif not admits(old, new, position) then
     return CONFLICT
-  elseif used[2] and tonumber(used[2]) > now then
+  elseif any_used and is_used(used_key, 'p' .. proof_of(new)) then
     return REPLAYED
-  elseif old and new.proof ~= '' and new.proof == old.proof and old.proof_until > now then
-    return REPLAYED
+  elseif old and old.position == position and old.proof_until > now then
+    return proof_of(new) ~= '' and proof_of(new) == proof_of(old) and REPLAYED
   end
 end
 
@@ -121,8 +133,11 @@ end
 
 local function conclude(k, session, r, outcome, facts)
   r.state = outcome
-  r.facts = outcome == DONE and facts or r.facts
-  r.pending = outcome == IN_DOUBT and r.pending or ''
+  if outcome ~= IN_DOUBT then
+    local proof, request, earlier = unpack('>Bc0Bc0I4c0', r.tail)
+    facts = outcome == DONE and facts or earlier
+    r.tail = pack('>Bc0Bc0I4c0', #proof, proof, #request, request, #facts, facts)
+  end
   store(k, session, r, true)
 end
 
@@ -177,7 +192,7 @@ end
 
 -- Keys: marker. The answer says when an unanchored fence moved.
 local function check(k)
-  read_marker(keys[k], lose, true)
+  read_marker(keys[k], lose)
   if moved ~= 0 then
     return UNANCHORED, pack('>I8', moved)
   end
@@ -189,7 +204,8 @@ local function anchor(k, arg, at)
   local measured, time = unpack('>I8I6', arg, at)
   read_marker(keys[k], lose)
   if moved ~= 0 and generation == measured then
-    call('HSET', keys[k], 'fence', max(fence, time), 'moved', 0)
+    fence, moved = max(fence, time), 0
+    write_marker(keys[k])
   end
   return OK
 end

@@ -17,15 +17,15 @@ local function lose()
 end
 
 -- Reads the marker, and returns the offset of the rest of the argument.
-local function enter(k, arg, at, thorough)
+local function enter(k, arg, at)
   latest, at = unpack('>I6', arg, at)
-  read_marker(keys[k], lose, thorough)
+  read_marker(keys[k], lose)
   return at
 end
 
 local function parse(encoded, at)
-  check_format(string.byte(encoded, at))
-  local standing, start, ends, last, rest = unpack('>BI6I6I4c0', encoded, at + 1)
+  check_format(byte(encoded, at))
+  local standing, start, ends, last, rest = unpack('>xBI6I6I4c0', encoded, at)
   return {standing = standing, start = start, ends = ends, last = last, terms = sub(encoded, rest)}
 end
 
@@ -65,7 +65,7 @@ local function create(k)
 end
 
 local function check(k, arg, at)
-  enter(k, arg, at, true)
+  enter(k, arg, at)
   return OK
 end
 
@@ -118,7 +118,8 @@ local function revoke(k, arg, at)
   elseif s.standing == ACTIVE then
     s.standing = REVOKED
     add_expiring(keys[k + 2], id, s.ends, 0)
-    call('HSET', keys[k], 'revoked', max(micros, (call('HGET', keys[k], 'revoked') or 0) + 1))
+    revoked = max(revoked + 1, micros)
+    write_marker(keys[k])
   end
   store(keys[k + 1], s)
   return HELD
@@ -141,10 +142,9 @@ end
 -- length tells one list from another.
 local function feed(k, arg, at)
   local known = sub(arg, enter(k, arg, at))
-  local revision = string.format('%x-%x-%x', generation, call('HGET', keys[k], 'revoked') or 0,
-    call('ZCOUNT', keys[k + 1], now + 1, '+inf'))
-  local revoked = revision == known and {} or call('ZRANGEBYSCORE', keys[k + 1], now + 1, '+inf')
-  return OK, pack('>I6I4c0c0', fence, #revision, revision, pack_list(revoked))
+  local revision = string.format('%x-%x-%x', generation, revoked, call('ZCOUNT', keys[k + 1], now + 1, '+inf'))
+  local sessions = revision == known and {} or call('ZRANGEBYSCORE', keys[k + 1], now + 1, '+inf')
+  return OK, pack('>I6I4c0c0', fence, #revision, revision, pack_list(sessions))
 end
 
 -- Keys: marker, reopenings.

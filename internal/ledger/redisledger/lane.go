@@ -29,9 +29,8 @@ type lane struct {
 
 func (l *lane) run(ctx context.Context, calls []*call) {
 	// The markers are checked every second, and the server along with them.
-	if l.vetting.runID == "" || slices.ContainsFunc(calls, func(c *call) bool { return c.op == opCheck }) {
-		var err error
-		if l.vetting, err = l.vet(ctx); err != nil {
+	if !l.vetting.current || slices.ContainsFunc(calls, func(c *call) bool { return c.op == opCheck }) {
+		if err := l.vet(ctx); err != nil {
 			fail(calls, err)
 			return
 		}
@@ -112,8 +111,9 @@ func (l *lane) command(calls []*call) []any {
 			args = append(args, key)
 		}
 	}
-	settings := append(make([]byte, 0, 64), flag(l.durable != "" && l.vetting.unfit == nil), flag(marked))
+	settings := append(make([]byte, 0, 64), flag(l.durable != "" && !l.vetting.distrusted), flag(marked))
 	settings = entry.AppendNumber(settings, limits.RecordRetention.Milliseconds())
+	settings = entry.AppendNumber(settings, l.vetting.evictions)
 	args = append(args, entry.AppendField(settings, l.vetting.runID))
 	for _, c := range calls {
 		args = append(args, c.encode())
@@ -127,8 +127,7 @@ func (l *lane) deliver(calls []*call, command *redis.StringSliceCmd, asked int64
 		err = fmt.Errorf("the script gave %d answers to %d calls", len(answers)-1, len(calls))
 	}
 	if err != nil {
-		// The server may be another by now, or have lost the script.
-		l.vetting.runID, l.vetting.loaded = "", false
+		l.vetting.current = false
 		fail(calls, err)
 		return
 	}

@@ -25,29 +25,40 @@ const oldestRedis = 7
 type vetting struct {
 	runID string
 	unfit error
-	// loaded says that the server was given the script.
-	loaded bool
+	// evictions is how many keys the run has evicted.
+	evictions int64
+	// distrusted says that the run was unfit at some time. It may have started
+	// from stale data, so it does not count as durable even once it is mended.
+	distrusted bool
+	// current is false once a call has failed, as the server may be another.
+	current bool
 }
 
-func (l *lane) vet(ctx context.Context) (vetting, error) {
+// vet looks at the server, and gives it the script unless it has it.
+func (l *lane) vet(ctx context.Context) error {
+	last := l.vetting
+	l.vetting.current = false
 	text, err := l.node.Info(ctx).Result()
 	if err != nil {
-		return vetting{}, asUnfitIfDenied(err)
+		return asUnfitIfDenied(err)
 	}
 	info := serverInfo(text)
 	if err := l.checkKind(info); err != nil {
-		return vetting{}, err
+		return err
 	}
-	v := vetting{runID: info.field("run_id"), loaded: true}
+	v := vetting{runID: info.field("run_id"), current: true}
+	v.evictions, _ = strconv.ParseInt(info.field("evicted_keys"), 10, 64)
 	if v.unfit = l.checkSettings(ctx, info); v.unfit != nil && !errors.Is(v.unfit, errUnfit) {
-		return vetting{}, v.unfit
+		return v.unfit
 	}
-	if !l.vetting.loaded || l.vetting.runID != v.runID {
+	v.distrusted = v.unfit != nil || last.distrusted && last.runID == v.runID
+	if !last.current || last.runID != v.runID {
 		if err := l.node.ScriptLoad(ctx, l.script.source).Err(); err != nil {
-			return vetting{}, asUnfitIfDenied(err)
+			return asUnfitIfDenied(err)
 		}
 	}
-	return v, nil
+	l.vetting = v
+	return nil
 }
 
 func asUnfitIfDenied(err error) error {
