@@ -135,6 +135,15 @@ func File(into *string) Line {
 	}
 }
 
+// ClientCert reads a line that names a TLS certificate and its key.
+func ClientCert(certificate, key *string) Line {
+	return func(d *caddyfile.Dispenser) error {
+		err := Args(d, d.Val()+" <certificate> <key>", certificate, key)
+		*certificate, *key = Input(d, *certificate), Input(d, *key)
+		return err
+	}
+}
+
 // Beside returns a relative path as seen from the Caddyfile's folder, so that a
 // config means the same wherever Caddy is started or reloaded from.
 func Beside(d *caddyfile.Dispenser, path string) string {

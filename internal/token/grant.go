@@ -48,6 +48,14 @@ type Confirmation struct {
 	Certificate string `json:"x5t#S256,omitempty"`
 }
 
+// TokenType returns the OAuth token_type of a grant with this binding.
+func (c Confirmation) TokenType() string {
+	if c.Certificate != "" {
+		return "Bearer"
+	}
+	return "DPoP"
+}
+
 // Grant is the issuer's permission for one session.
 type Grant struct {
 	Issuer       string       `json:"iss"`

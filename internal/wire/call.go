@@ -58,3 +58,14 @@ func (c Call) Do(ctx context.Context, client *http.Client) ([]byte, error) {
 	}
 	return body, nil
 }
+
+// TraceContext returns the W3C trace headers of h, to pass on in a call.
+func TraceContext(h http.Header) http.Header {
+	trace := http.Header{}
+	for _, name := range []string{"Traceparent", "Tracestate"} {
+		if values := h[name]; values != nil {
+			trace[name] = values
+		}
+	}
+	return trace
+}

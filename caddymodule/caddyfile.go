@@ -1,0 +1,57 @@
+package caddymodule
+
+import (
+	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"github.com/stepgate/stepgate/internal/caddyconf"
+	"github.com/stepgate/stepgate/internal/routeconf"
+)
+
+func init() {
+	httpcaddyfile.RegisterHandlerDirective(directive, func(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
+		handler := new(Handler)
+		return handler, handler.UnmarshalCaddyfile(h.Dispenser)
+	})
+	// Any later, and a proxy inside handle, route or invoke would go unguarded.
+	httpcaddyfile.RegisterDirectiveOrder(directive, httpcaddyfile.Before, "invoke")
+}
+
+// UnmarshalCaddyfile reads:
+//
+//	stepgate {
+//		id <resource server>
+//		issuer <url>
+//		key <file> [<algorithm>]
+//		public_url <url>
+//		mode enforce|observe
+//		cors <origin>...
+//		max_staleness <duration>
+//		clock_skew <duration>
+//		trust_ca <file>
+//		public <method> <path>
+//		permission <name> <method> <path> {
+//			param <name> json|form|query|header [<key>]
+//			result <name> json|header [<key>]
+//			allow_query <key>...
+//			idempotent
+//			advance_on <status>...
+//			retry_on <status>...
+//			timeout <duration>
+//			max_body <size>
+//			mode enforce|observe
+//		}
+//	}
+func (h *Handler) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
+	d.Next()
+	return routeconf.Read(d, &h.Routes, h.Lines(caddyconf.Block{
+		"id":            caddyconf.String(&h.ID),
+		"key":           h.Keys.Read,
+		"public_url":    caddyconf.String(&h.PublicURL),
+		"cors":          caddyconf.Strings(&h.CORS),
+		"max_staleness": caddyconf.Duration(&h.MaxStaleness),
+	}), "key", "cors")
+}
+
+var _ caddyfile.Unmarshaler = (*Handler)(nil)
