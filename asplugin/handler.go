@@ -1,0 +1,144 @@
+// Package asplugin is Stepgate's authorization server as a Caddy handler: the
+// stepgate_as directive. It grants sessions according to policies.
+package asplugin
+
+import (
+	"errors"
+	"net/http"
+	"sync/atomic"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"github.com/stepgate/stepgate/internal/authority"
+	"github.com/stepgate/stepgate/internal/caddyapp"
+	"github.com/stepgate/stepgate/internal/caddyconf"
+	"github.com/stepgate/stepgate/internal/clock"
+	"github.com/stepgate/stepgate/internal/policy"
+	"github.com/stepgate/stepgate/internal/watch"
+	"github.com/stepgate/stepgate/internal/wire"
+)
+
+func init() { caddy.RegisterModule(new(Handler)) }
+
+// Handler serves the token, revocation, introspection, key, metadata and feed
+// endpoints below the issuer's URL, and passes other requests on. Edits to its
+// files apply within about a second, without a reload.
+type Handler struct {
+	caddyconf.Trust
+	// Keys are all published, and the first signs.
+	Keys caddyconf.Keys `json:"keys"`
+	// Registry is the file that names clients, resource servers and oracles.
+	Registry string `json:"registry"`
+	// Policies are policy files, or folders of them.
+	Policies []string `json:"policies"`
+
+	app      *caddyapp.App
+	client   *http.Client
+	endpoint func(path string) (authority.Endpoint, bool)
+	catalog  atomic.Pointer[authority.Catalog]
+	server   *authority.Server
+}
+
+// CaddyModule returns the Caddy module information.
+func (*Handler) CaddyModule() caddy.ModuleInfo {
+	return caddy.ModuleInfo{ID: "http.handlers.stepgate_as", New: func() caddy.Module { return new(Handler) }}
+}
+
+// Provision reads the keys, registry and policies.
+func (h *Handler) Provision(ctx caddy.Context) (err error) {
+	if err := h.expand(); err != nil {
+		return err
+	}
+	if h.endpoint, err = authority.Router(h.Issuer); err != nil {
+		return err
+	}
+	if h.client, err = wire.NewClient(h.TrustCA); err != nil {
+		return err
+	}
+	files := &watch.Files{Paths: h.files, Load: h.load}
+	if err := files.First(); err != nil {
+		return err
+	}
+	if h.app, err = caddyapp.Of(ctx); err != nil {
+		return err
+	}
+	log := ctx.Logger()
+	h.app.OnStart(func() (err error) {
+		h.app.Watch(h.Issuer, files)
+		h.server, err = h.app.StartAuthority(authority.Config{
+			Issuer: h.Issuer, Catalog: h.catalog.Load, ClockSkew: h.Skew(), Now: clock.Now, Log: log, Audit: h.app.Audit(),
+		})
+		return err
+	})
+	return nil
+}
+
+func (h *Handler) expand() error {
+	if h.Registry == "" || len(h.Policies) == 0 {
+		return errors.New(`"registry" and "policies" are required`)
+	}
+	paths := []*string{&h.Registry}
+	for i := range h.Policies {
+		paths = append(paths, &h.Policies[i])
+	}
+	return errors.Join(h.Expand(), h.Keys.Expand(), caddyconf.Expand(paths...))
+}
+
+func (h *Handler) load() error {
+	keys, err := h.Keys.Load()
+	if err != nil {
+		return err
+	}
+	catalog, err := authority.LoadCatalog(authority.Sources{
+		Issuer: h.Issuer, Keys: keys, Registry: h.Registry, Policies: h.Policies, Client: h.client,
+	})
+	if err == nil {
+		h.catalog.Store(catalog)
+	}
+	return err
+}
+
+func (h *Handler) files() []string {
+	files, _ := policy.Files(h.Policies) // Loading reports what cannot be listed.
+	files = append(append(files, h.Registry), h.Keys.Files()...)
+	if catalog := h.catalog.Load(); catalog != nil {
+		files = append(files, catalog.Registry.Files...)
+	}
+	return files
+}
+
+// Cleanup closes idle connections to key sets.
+func (h *Handler) Cleanup() error {
+	if h.client != nil {
+		h.client.CloseIdleConnections()
+	}
+	return nil
+}
+
+// ServeHTTP implements caddyhttp.MiddlewareHandler.
+func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
+	endpoint, ok := h.endpoint(r.URL.Path)
+	if !ok {
+		err := next.ServeHTTP(w, r)
+		if err == nil && caddyconf.Unhandled(r) {
+			// Caddy's empty 200 would pass for an answer.
+			http.NotFound(w, r)
+		}
+		return err
+	}
+	leave, ok := h.app.Enter(r.Context())
+	if !ok {
+		authority.WriteUnavailable(w)
+		return nil
+	}
+	defer leave()
+	h.server.Serve(endpoint, w, r)
+	return nil
+}
+
+var (
+	_ caddy.Provisioner           = (*Handler)(nil)
+	_ caddy.CleanerUpper          = (*Handler)(nil)
+	_ caddyhttp.MiddlewareHandler = (*Handler)(nil)
+)
