@@ -49,11 +49,11 @@ func (h *Handler) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 }
 
 func (h *Handler) readContext(d *caddyfile.Dispenser) error {
-	var name string
 	if !d.NextArg() || d.Val() == "" {
 		return d.Err("a context needs a name; write: context <name> { ... }")
 	}
-	if name = d.Val(); h.Contexts[name] != nil {
+	name := d.Val()
+	if h.Contexts[name] != nil {
 		return d.Errf("context %s is given twice", name)
 	}
 	c, rule := new(Context), here(d)

@@ -8,7 +8,6 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"net/url"
 	"slices"
 	"time"
 
@@ -19,7 +18,6 @@ import (
 	"github.com/stepgate/stepgate/internal/caddyconf"
 	"github.com/stepgate/stepgate/internal/clock"
 	"github.com/stepgate/stepgate/internal/oracle"
-	"github.com/stepgate/stepgate/internal/wire"
 )
 
 func init() { caddy.RegisterModule(new(Handler)) }
@@ -35,9 +33,7 @@ type Handler struct {
 
 	oracle *oracle.Oracle
 	issuer *issuer
-	// reportPath is where the issuer takes application/jwt of its own.
-	reportPath string
-	audit      *zap.Logger
+	audit  *zap.Logger
 }
 
 // Context is one situation that the oracle can be asked about.
@@ -59,7 +55,7 @@ func (*Handler) CaddyModule() caddy.ModuleInfo {
 }
 
 // Provision compiles the rules and loads the sources. It uses no network.
-func (h *Handler) Provision(ctx caddy.Context) error {
+func (h *Handler) Provision(ctx caddy.Context) (err error) {
 	if err := h.checkRequired(); err != nil {
 		return err
 	}
@@ -68,20 +64,14 @@ func (h *Handler) Provision(ctx caddy.Context) error {
 	}
 	contexts := make(map[string]*oracle.Context, len(h.Contexts))
 	for _, name := range slices.Sorted(maps.Keys(h.Contexts)) {
-		var err error
 		if contexts[name], err = h.Contexts[name].provision(ctx); err != nil {
 			return fmt.Errorf("context %s: %w", name, err)
 		}
-	}
-	reports, err := url.Parse(h.Issuer + wire.PathComplete)
-	if err != nil {
-		return err
 	}
 	if h.issuer, err = joinIssuer(h.Trust); err != nil {
 		return err
 	}
 	h.oracle = &oracle.Oracle{ID: h.ID, Verifier: h.issuer.verifier, Contexts: contexts, Now: clock.Now, Skew: h.Skew()}
-	h.reportPath = reports.Path
 	h.audit = ctx.Logger(auditLog{})
 	return nil
 }

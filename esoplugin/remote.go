@@ -50,11 +50,7 @@ func (r *Remote) lines(b caddyconf.Block) caddyconf.Block {
 		}
 		return nil
 	}
-	b["client_cert"] = func(d *caddyfile.Dispenser) error {
-		err := caddyconf.Args(d, "client_cert <certificate> <key>", &r.ClientCert, &r.ClientKey)
-		r.ClientCert, r.ClientKey = caddyconf.Input(d, r.ClientCert), caddyconf.Input(d, r.ClientKey)
-		return err
-	}
+	b["client_cert"] = caddyconf.ClientCert(&r.ClientCert, &r.ClientKey)
 	return b
 }
 

@@ -11,6 +11,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"go.uber.org/zap"
 
+	"github.com/stepgate/stepgate/internal/caddyconf"
 	"github.com/stepgate/stepgate/internal/limits"
 	"github.com/stepgate/stepgate/internal/oracle"
 	"github.com/stepgate/stepgate/internal/refusal"
@@ -23,13 +24,10 @@ const (
 	replyFalse = `{"Context":"False"}`
 )
 
-// unhandledVar is set by Caddy when a request falls off the end of its routes.
-const unhandledVar = "unhandled"
-
 // ServeHTTP answers a question. It writes its own refusals, as Caddy would log a
 // returned error with the request's headers.
 func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	if r.Method != http.MethodPost || !isJWT(r.Header) || r.URL.Path == h.reportPath {
+	if r.Method != http.MethodPost || !isJWT(r.Header) {
 		return passOn(w, r, next)
 	}
 	var answer oracle.Answer
@@ -60,18 +58,13 @@ func isJWT(header http.Header) bool {
 // passOn hands r to the site's other handlers. If none takes it, Caddy would
 // send an empty 200, which a careless caller could read as a yes.
 func passOn(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	err := next.ServeHTTP(w, r)
-	if unhandled, _ := caddyhttp.GetVar(r.Context(), unhandledVar).(bool); err != nil || !unhandled {
+	if err := next.ServeHTTP(w, r); err != nil || !caddyconf.Unhandled(r) {
 		return err
 	}
-	caddyhttp.SetVar(r.Context(), unhandledVar, false)
-	status := http.StatusNotFound
-	switch {
-	case r.Method != http.MethodPost:
+	status := http.StatusUnsupportedMediaType
+	if r.Method != http.MethodPost {
 		status = http.StatusMethodNotAllowed
 		w.Header().Set("Allow", http.MethodPost)
-	case !isJWT(r.Header):
-		status = http.StatusUnsupportedMediaType
 	}
 	refusal.New(refusal.RouteUnknown, "this is an oracle; it answers only a gateway's POST of %s", wire.MediaJWT).WriteStatus(w, status)
 	return nil

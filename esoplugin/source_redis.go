@@ -109,7 +109,7 @@ func (s *RedisSource) Provision(ctx caddy.Context) (err error) {
 		TrustCA: s.TrustCA, ClientCert: s.ClientCert, ClientKey: s.ClientKey,
 	}
 	s.client.open = func() (redis.UniversalClient, error) { return redisurl.NewClient(options) }
-	s.client.close = func(client redis.UniversalClient) { client.Close() }
+	s.client.close = func(client redis.UniversalClient) { _ = client.Close() }
 	return options.Validate()
 }
 
