@@ -52,7 +52,7 @@ func parse(raw, mode string) (*target, error) {
 	}
 	for _, name := range slices.Sorted(maps.Keys(query)) {
 		if err := t.setOption(name, query[name]); err != nil {
-			if u.User == nil && strings.Contains(raw, "@") {
+			if strings.Contains(u.RawQuery, "@") {
 				// What looks like an option may be the rest of a password.
 				return nil, errMalformed
 			}

@@ -37,5 +37,5 @@ func Now(ctx context.Context, issuerNow func(context.Context) (time.Time, error)
 			best = bound
 		}
 	}
-	return best, nil
+	return best, nil //nolint:nilerr // One answer is enough; more only tighten the bound.
 }

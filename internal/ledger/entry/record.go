@@ -101,7 +101,7 @@ func (r *Record) conclude(outcome ledger.State, facts []byte) {
 }
 
 // Size is at least the length of the record's encoding.
-func (r Record) Size() int { return 68 + len(r.Facts) + len(r.Pending) }
+func (r Record) Size() int { return 69 + len(r.Facts) + len(r.Pending) }
 
 // Append appends the record's encoding, which leaves out the session's id.
 func (r Record) Append(b []byte) []byte {

@@ -8,6 +8,7 @@ import (
 	"encoding/base64"
 	"errors"
 	"reflect"
+	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -151,6 +152,14 @@ func Want(tb testing.TB, err, want error) {
 	tb.Helper()
 	if !errors.Is(err, want) {
 		tb.Fatalf("got error %v, want %v", err, want)
+	}
+}
+
+// WantText ends the test unless err's message contains text.
+func WantText(tb testing.TB, err error, text string) {
+	tb.Helper()
+	if err == nil || !strings.Contains(err.Error(), text) {
+		tb.Fatalf("got error %v, want one with %q", err, text)
 	}
 }
 

@@ -194,7 +194,10 @@ func (r reply) refusal() error {
 func (r reply) now() time.Time { return entry.Time(r.exact.UnixMilli()) }
 
 func raise(value *atomic.Int64, to int64) {
-	for old := value.Load(); old < to && !value.CompareAndSwap(old, to); old = value.Load() {
+	for {
+		if old := value.Load(); old >= to || value.CompareAndSwap(old, to) {
+			return
+		}
 	}
 }
 

@@ -20,7 +20,7 @@ func TestConfigThatCannotBeHonouredFailsAtLoad(t *testing.T) {
 		`prefix "{app}"`:               {URL: url, Prefix: "{app}"},
 		`prefix "a*"`:                  {URL: url, Prefix: "a*"},
 	} {
-		wantError(t, cfg.Validate(), text)
+		lt.WantText(t, cfg.Validate(), text)
 	}
 	lt.Want(t, Config{URL: url, Mode: "cluster", Durable: Unchecked, Prefix: "team/a:"}.Validate(), nil)
 }
@@ -42,9 +42,9 @@ func TestUnfitServerIsRefusedAtStart(t *testing.T) {
 	} {
 		store := mustOpen(t, cfg)
 		_, err := store.Gateway(t.Context(), lt.IssuerURL, lt.Server)
-		wantError(t, err, text)
+		lt.WantText(t, err, text)
 		_, err = store.Issuer(t.Context(), lt.IssuerURL, new(lt.Witness))
-		wantError(t, err, text)
+		lt.WantText(t, err, text)
 	}
 }
 

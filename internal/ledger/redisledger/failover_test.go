@@ -168,7 +168,7 @@ func TestReplicaIsNeverUsed(t *testing.T) {
 	g, err := mustOpen(t, Config{URL: replicas[0].URL(), Durable: Unchecked}).Gateway(t.Context(), lt.IssuerURL, lt.Server)
 	lt.Want(t, err, nil)
 	_, err = g.Get(t.Context(), spent)
-	wantError(t, err, "is a replica")
+	lt.WantText(t, err, "is a replica")
 }
 
 func TestSentinelFailoverFencesAndRecovers(t *testing.T) {

@@ -82,18 +82,18 @@ func TestUnreadableEntryFailsOnlyItsOwnCall(t *testing.T) {
 	for stored, text := range map[string]string{"\x02rest": "has format 2", "\x01\x03": "too short"} {
 		s := lt.NewSession()
 		server.Do("set", g.tagOf(s.ID).sessionKey(s.ID), stored)
-		wantError(t, g.Begin(ctx, lt.NewClaim(s, 0)), text)
+		lt.WantText(t, g.Begin(ctx, lt.NewClaim(s, 0)), text)
 
 		bad := g.settlement(opSettle, ledger.Settlement{Session: s})
 		bad.arg = appendSettlement(bad.arg, ledger.Settlement{Session: s})
 		good := g.tags[0].call(opCheck, 0).withMarker()
-		wantError(t, g.router.do(ctx, bad, good), text)
+		lt.WantText(t, g.router.do(ctx, bad, good), text)
 		lt.Want(t, good.err, nil)
 	}
 
 	s := lt.NewSession()
 	server.Do("setrange", g.tagOf(s.ID).marker, 0, "\x02")
-	wantError(t, g.Begin(ctx, lt.NewClaim(s, 0)), "has format 2")
+	lt.WantText(t, g.Begin(ctx, lt.NewClaim(s, 0)), "has format 2")
 }
 
 func TestForeignCursorIsRefused(t *testing.T) {

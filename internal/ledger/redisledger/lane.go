@@ -111,7 +111,7 @@ func (l *lane) command(calls []*call) []any {
 			args = append(args, key)
 		}
 	}
-	settings := append(make([]byte, 0, 64), flag(l.durable != "" && !l.vetting.distrusted), flag(marked))
+	settings := append(make([]byte, 0, 64), boolByte(l.durable != "" && !l.vetting.distrusted), boolByte(marked))
 	settings = entry.AppendNumber(settings, limits.RecordRetention.Milliseconds())
 	settings = entry.AppendNumber(settings, l.vetting.evictions)
 	args = append(args, entry.AppendField(settings, l.vetting.runID))
@@ -153,7 +153,7 @@ func fail(calls []*call, err error) {
 	}
 }
 
-func flag(set bool) byte {
+func boolByte(set bool) byte {
 	if set {
 		return 1
 	}

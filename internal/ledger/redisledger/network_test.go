@@ -2,7 +2,6 @@ package redisledger
 
 import (
 	"context"
-	"strings"
 	"testing"
 	"time"
 
@@ -11,13 +10,6 @@ import (
 	"github.com/stepgate/stepgate/internal/limits"
 	"github.com/stepgate/stepgate/internal/redistest"
 )
-
-func wantError(t *testing.T, err error, text string) {
-	t.Helper()
-	if err == nil || !strings.Contains(err.Error(), text) {
-		t.Fatalf("got error %v, want one with %q", err, text)
-	}
-}
 
 func TestWriteWhoseReplyIsLostGoesThroughOnce(t *testing.T) {
 	t.Parallel()
@@ -86,7 +78,7 @@ func TestRedisThatIsDownAtStartIsUsedOnceItIsUp(t *testing.T) {
 	g, err := store.Gateway(t.Context(), lt.IssuerURL, lt.Server)
 	lt.Want(t, err, nil)
 	l := ledgers{t, g, lt.Issuer(t, store, witness)}
-	wantError(t, g.Begin(t.Context(), lt.NewClaim(lt.NewSession(), 0)), "refused")
+	lt.WantText(t, g.Begin(t.Context(), lt.NewClaim(lt.NewSession(), 0)), "refused")
 	lt.Equal(t, witness.Load(), false)
 
 	server.Restart()
@@ -111,7 +103,7 @@ func TestFullRedisRefusesAndLosesNothing(t *testing.T) {
 	l := openLedgers(t, Config{URL: server.URL()})
 	spent := l.spend()
 	server.Do("config", "set", "maxmemory", "1")
-	wantError(t, l.g.Begin(t.Context(), lt.NewClaim(spent, 1)), "OOM")
+	lt.WantText(t, l.g.Begin(t.Context(), lt.NewClaim(spent, 1)), "OOM")
 	server.Do("config", "set", "maxmemory", "0")
 	lt.Step(t, l.g, spent, 1, ledger.Done)
 }
