@@ -3,7 +3,6 @@ package scaffold
 import (
 	"cmp"
 	"fmt"
-	"net/url"
 	"regexp"
 	"slices"
 	"strings"
@@ -102,11 +101,7 @@ func (w *workflow) permission(step *arazzo.Step) *permission {
 		return nil
 	}
 	id := sourcePrefix.ReplaceAllString(step.OperationId, "")
-	_, fragment, _ := strings.Cut(step.OperationPath, "#")
-	if decoded, err := url.PathUnescape(fragment); err == nil {
-		fragment = decoded
-	}
-	pointer := splitPointer(fragment)
+	pointer := fragmentKeys(step.OperationPath)
 	for _, p := range w.permissions {
 		o := p.operation
 		if id != "" && o.id == id || slices.Equal(pointer, []string{"paths", o.template, strings.ToLower(o.method)}) {
@@ -115,15 +110,6 @@ func (w *workflow) permission(step *arazzo.Step) *permission {
 	}
 	w.note(step, "left out, as operation %q has no permission", cmp.Or(step.OperationId, step.OperationPath, step.ChannelPath))
 	return nil
-}
-
-// splitPointer returns the keys of an RFC 6901 pointer.
-func splitPointer(pointer string) []string {
-	keys := strings.Split(pointer, "/")[1:]
-	for i, key := range keys {
-		keys[i] = strings.ReplaceAll(strings.ReplaceAll(key, "~1", "/"), "~0", "~")
-	}
-	return keys
 }
 
 var (

@@ -86,6 +86,7 @@ func readOpenAPI(file string, unmapped *notes) ([]*operation, error) {
 	// With no base path and no remote references, the library opens nothing.
 	config := datamodel.NewDocumentConfiguration()
 	config.Logger = slog.New(slog.DiscardHandler)
+	// A schema may contain itself; the loops that do harm are bundleInto's.
 	config.SkipCircularReferenceCheck = true
 	document, err := libopenapi.NewDocumentWithConfiguration(data, config)
 	if err != nil {

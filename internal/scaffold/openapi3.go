@@ -34,6 +34,10 @@ func openAPIOperations(document libopenapi.Document, unmapped *notes) ([]*operat
 	var operations []*operation
 	for template, item := range api.Paths.PathItems.FromOldest() {
 		for method, described := range item.GetOperations().FromOldest() {
+			if !isMethod(method) {
+				unmapped.add(template, "%q is not an HTTP method", method)
+				continue
+			}
 			o := &operation{id: described.OperationId, method: strings.ToUpper(method), template: template}
 			o.serve(described.Servers, item.Servers, api.Servers)
 			o.secure(described.Security, api.Security, queryKeys)
@@ -49,6 +53,12 @@ func openAPIOperations(document libopenapi.Document, unmapped *notes) ([]*operat
 		}
 	}
 	return operations, nil
+}
+
+// isMethod tells operations from stray keys, which the library takes for
+// additional operations. Real ones are in upper case.
+func isMethod(key string) bool {
+	return key == strings.ToUpper(key) || slices.Contains(strings.Fields("get put post delete options head patch trace query"), key)
 }
 
 // serve takes the base path from the first server of the first list with any.

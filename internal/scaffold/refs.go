@@ -50,15 +50,20 @@ func bundleInto(root *yaml.Node, file string, unmapped *notes) error {
 		return err
 	}
 	defer folder.Close()
-	b := bundle{dir, folder, map[string]string{name: "#"}, &yaml.Node{Kind: yaml.MappingNode, Tag: "!!map"}, unmapped}
+	b := bundle{dir, folder, map[string]string{name: "#"}, emptyMapping(), unmapped}
 	if err := b.rewrite(root, name); err != nil {
 		return err
 	}
 	if len(b.grafts.Content) > 0 {
 		root.Content = append(root.Content, stringNode(bundleKey), b.grafts)
 	}
+	if err := (loopSearch{root, map[string]bool{}}).disarm(root); err != nil {
+		return fmt.Errorf("%s: %w", file, err)
+	}
 	return nil
 }
+
+func emptyMapping() *yaml.Node { return &yaml.Node{Kind: yaml.MappingNode, Tag: "!!map"} }
 
 func stringNode(text string) *yaml.Node {
 	return &yaml.Node{Kind: yaml.ScalarNode, Tag: "!!str", Value: text}
@@ -85,8 +90,8 @@ func (b *bundle) rewrite(n *yaml.Node, file string) error {
 		rewritten := *ref
 		rewritten.Value, n.Content[i+1] = local, &rewritten
 	}
-	for _, child := range n.Content {
-		if err := b.rewrite(child, file); err != nil {
+	for _, inner := range n.Content {
+		if err := b.rewrite(inner, file); err != nil {
 			return err
 		}
 	}
@@ -126,7 +131,7 @@ func (b *bundle) graft(file string) error {
 	case !filepath.IsLocal(file):
 		return errOutside
 	case errors.Is(err, fs.ErrNotExist) || errors.Is(err, fs.ErrPermission):
-		return err
+		return errors.Unwrap(err)
 	case err != nil:
 		return errOutside
 	case !info.Mode().IsRegular():
