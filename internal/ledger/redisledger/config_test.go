@@ -14,6 +14,8 @@ func TestConfigThatCannotBeHonouredFailsAtLoad(t *testing.T) {
 	const url = "redis://localhost"
 	for text, cfg := range map[string]Config{
 		"URL is empty":                 {},
+		"trust_ca: open ca.pem":        {URL: "rediss://localhost", TrustCA: "ca.pem"},
+		"client_cert: open cert.pem":   {URL: "rediss://localhost", ClientCert: "cert.pem", ClientKey: "key.pem"},
 		"under mode sentinel":          {URL: url + "?master_name=main", Durable: Checked},
 		"under mode cluster":           {URL: url, Mode: "cluster", Durable: Checked},
 		`unknown durable setting "on"`: {URL: url, Durable: "on"},
