@@ -86,6 +86,7 @@ func validate(text []byte) error {
 
 func TestJSONConfigIsCheckedLikeACaddyfile(t *testing.T) {
 	r := newRig(t)
+	r.load(allow("true"))
 	config, err := r.adapt(block("context c", "source http http://127.0.0.1", allow("true")))
 	r.must(err)
 	const valid = `{"allow":"true","source":{"source":"http","url":"http://127.0.0.1"}}`

@@ -49,7 +49,7 @@ type rig struct {
 }
 
 func newRig(tb testing.TB) *rig {
-	r := &rig{TB: tb, dir: tb.TempDir(), url: "http://127.0.0.1:" + redistest.FreePort(tb)}
+	r := &rig{TB: tb, dir: tb.TempDir()}
 	tb.Setenv("XDG_DATA_HOME", r.dir)
 	r.issuerKey, r.gateway = r.newKey(), r.newKey()
 	r.issuer = serve(tb, func(w http.ResponseWriter, _ *http.Request) {
@@ -125,6 +125,10 @@ func (r *rig) adapt(contexts string, neighbours ...string) ([]byte, error) {
 
 func (r *rig) tryLoad(contexts string, neighbours ...string) error {
 	mark := rand.Text()
+	// Chosen at the last moment, or a source that the test starts could take it.
+	if r.url == "" {
+		r.url = "http://127.0.0.1:" + redistest.FreePort(r)
+	}
 	config, err := r.adapt(contexts, append(neighbours, "respond /config "+mark)...)
 	if err != nil {
 		return err
