@@ -1,0 +1,72 @@
+package main
+
+import (
+	"fmt"
+	"net/http"
+	"os"
+	"path/filepath"
+	"testing"
+	"time"
+
+	"github.com/rogpeppe/go-internal/testscript"
+
+	"github.com/stepgate/stepgate/internal/rig"
+	"github.com/stepgate/stepgate/internal/testport"
+)
+
+func TestMain(m *testing.M) { testscript.Main(m, map[string]func(){"stepgate": main}) }
+
+// TestScripts runs the command line as a person would. Each script has:
+//
+//	$BACKEND               the URL of an API that records its calls (see rig.Backend)
+//	$PORT1 ... $PORT4      loopback ports of its own
+//	$CADDY_ADMIN           a loopback address for Caddy's admin API
+//	expand <file>...       replaces $NAME in files with the environment's values
+//	await <url>            waits until a GET of the URL is answered
+//	calls <n>              asserts that the backend has received n requests
+func TestScripts(t *testing.T) {
+	testscript.Run(t, testscript.Params{
+		Dir:                 filepath.Join("testdata", "script"),
+		RequireExplicitExec: true,
+		Setup: func(env *testscript.Env) error {
+			backend := rig.NewBackend(t)
+			env.Values[backendKey{}] = backend
+			env.Setenv("BACKEND", backend.URL)
+			for i := 1; i <= 4; i++ {
+				env.Setenv(fmt.Sprint("PORT", i), testport.Reserve(t))
+			}
+			env.Setenv("CADDY_ADMIN", "127.0.0.1:"+testport.Reserve(t))
+			env.Setenv("HOME", filepath.Join(env.WorkDir, ".home"))
+			env.Setenv("GORACE", "atexit_sleep_ms=0")
+			return nil
+		},
+		Cmds: map[string]func(*testscript.TestScript, bool, []string){"expand": expand, "await": await, "calls": calls},
+	})
+}
+
+type backendKey struct{}
+
+func expand(ts *testscript.TestScript, _ bool, files []string) {
+	for _, file := range files {
+		ts.Check(os.WriteFile(ts.MkAbs(file), []byte(os.Expand(ts.ReadFile(file), ts.Getenv)), 0o600))
+	}
+}
+
+func await(ts *testscript.TestScript, _ bool, args []string) {
+	for deadline := time.Now().Add(rig.Patience); ; time.Sleep(20 * time.Millisecond) {
+		resp, err := http.Get(args[0])
+		if err == nil {
+			ts.Check(resp.Body.Close())
+			return
+		}
+		if time.Now().After(deadline) {
+			ts.Fatalf("%s never answered: %v", args[0], err)
+		}
+	}
+}
+
+func calls(ts *testscript.TestScript, _ bool, args []string) {
+	if got := ts.Value(backendKey{}).(*rig.Backend).Calls(); fmt.Sprint(len(got)) != args[0] {
+		ts.Fatalf("the backend received %d requests, want %s: %v", len(got), args[0], got)
+	}
+}
