@@ -1,0 +1,6 @@
+clients:
+  billing-app: {key: billing-app.pub, attributes: {team: billing}}
+resource_servers:
+  shop: {url: "[[.Gateway]]", key: shop.pub}
+oracles:
+  activity: {url: "[[.Oracle]]", contexts: [active_user]}

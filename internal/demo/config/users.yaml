@@ -1,0 +1,2 @@
+alice: {active: true}
+bob: {active: false}

@@ -1,0 +1,105 @@
+// Package demo is `stepgate demo`: real Caddy in front of go-httpbin, and a client
+// whose every verdict is checked against what the backend received.
+package demo
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"os/signal"
+	"path/filepath"
+	"strings"
+	"syscall"
+
+	"github.com/spf13/cobra"
+)
+
+// Command returns a new `demo` command.
+func Command() *cobra.Command {
+	var keep string
+	cmd := &cobra.Command{
+		Use:   "demo",
+		Short: "Watch a gateway allow and refuse requests to a real API",
+		Long: "Makes keys, starts Caddy on free loopback ports in front of go-httpbin, and prints\n" +
+			"each request with its verdict and the calls that the backend has received. It fails\n" +
+			"if either is not what the policy demands.",
+		Example:      "  stepgate demo\n  stepgate demo --keep playground",
+		Args:         cobra.NoArgs,
+		SilenceUsage: true,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
+			defer stop()
+			if cmd.Flags().Changed("keep") {
+				return runAndStay(ctx, cmd.OutOrStdout(), keep)
+			}
+			dir, err := os.MkdirTemp("", "stepgate-demo-")
+			if err != nil {
+				return err
+			}
+			return errors.Join(run(ctx, cmd.OutOrStdout(), dir, config, false), os.RemoveAll(dir))
+		},
+	}
+	cmd.Flags().StringVar(&keep, "keep", "", "write the config to this new or empty `folder`, and stay up until interrupted")
+	return cmd
+}
+
+func runAndStay(ctx context.Context, out io.Writer, dir string) error {
+	if dir == "" {
+		return errors.New("--keep names no folder")
+	}
+	entries, err := os.ReadDir(dir)
+	if errors.Is(err, fs.ErrNotExist) {
+		err = os.MkdirAll(dir, 0o700)
+	}
+	if err != nil {
+		return err
+	}
+	if len(entries) > 0 {
+		return fmt.Errorf("%s is not empty; give --keep a new folder", dir)
+	}
+	return run(ctx, out, dir, config, true)
+}
+
+// run sets the stage in dir from the templates in config, and tells the story.
+func run(ctx context.Context, out io.Writer, dir string, config fs.FS, stay bool) (err error) {
+	if dir, err = filepath.Abs(dir); err != nil {
+		return err
+	}
+	s, err := setStage(dir, config)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, s.close()) }()
+	if err := tell(ctx, out, s); err != nil || !stay {
+		return err
+	}
+	if _, err := fmt.Fprintf(out, invitation, s.Issuer, s.Gateway, s.Admin,
+		shellQuote(dir), shellQuote(filepath.Join(dir, clientID+".key"))); err != nil {
+		return err
+	}
+	<-ctx.Done()
+	return nil
+}
+
+const invitation = `
+The config is in %[4]s, and edits to policies.yaml apply at once.
+Go on in another terminal (in a checkout, stepgate is "go run ./cmd/stepgate"):
+
+  stepgate token --issuer %[1]s --client billing-app --key %[5]s --policy charge --object account=alice
+  stepgate call %[2]s/accounts/alice/quote
+  stepgate inspect
+  stepgate call -d '{"amount": 10}' %[2]s/accounts/alice/charges
+
+Caddy's admin API is at %[3]s. Press Ctrl-C to stop.
+`
+
+func shellQuote(word string) string {
+	const plain = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789/._-"
+	if strings.Trim(word, plain) == "" {
+		return word
+	}
+	return "'" + strings.ReplaceAll(word, "'", `'\''`) + "'"
+}

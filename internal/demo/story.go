@@ -1,0 +1,60 @@
+package demo
+
+// Verdicts that are no refusal's code.
+const (
+	allowed      = "allowed"
+	responseLost = "response lost"
+)
+
+// scene is one session.
+type scene struct {
+	title  string
+	policy string
+	object map[string]string
+	beats  []beat
+}
+
+// beat is one request, and the verdict that it must get. A backend call is due
+// unless that is a refusal.
+type beat struct {
+	intent string
+	// body may hold ORDER, which stands for the id of the order.
+	method, path, body string
+	verdict            string
+}
+
+var story = []scene{
+	{
+		title:  `Policy "charge": get a quote, then charge that account $10, once, while its user is active.`,
+		policy: "charge", object: map[string]string{"account": "alice"},
+		beats: []beat{
+			{"skip the quote", "POST", "/accounts/alice/charges", `{"amount":10}`, "wrong_step"},
+			{"get the quote", "GET", "/accounts/alice/quote", "", allowed},
+			{"charge more", "POST", "/accounts/alice/charges", `{"amount":999}`, "param_denied"},
+			{"charge someone else", "POST", "/accounts/bob/charges", `{"amount":10}`, "param_denied"},
+			{"charge as agreed", "POST", "/accounts/alice/charges", `{"amount":10}`, allowed},
+			{"charge again", "POST", "/accounts/alice/charges", `{"amount":10}`, "step_spent"},
+		},
+	},
+	{
+		title:  "The same policy for Bob, who is not active, as the oracle knows.",
+		policy: "charge", object: map[string]string{"account": "bob"},
+		beats: []beat{
+			{"get the quote", "GET", "/accounts/bob/quote", "", allowed},
+			{"charge as agreed", "POST", "/accounts/bob/charges", `{"amount":10}`, "context_denied"},
+		},
+	},
+	{
+		title:  `Policy "purchase": order, pay for that order up to 3 times within $100, then confirm.`,
+		policy: "purchase",
+		beats: []beat{
+			{"order", "POST", "/orders", "", allowed},
+			{"pay another order", "POST", "/payments", `{"order":"18","amount":40}`, "param_denied"},
+			{"pay; the line drops", "POST", "/payments", `{"order":ORDER,"amount":40}`, responseLost},
+			{"retry blindly", "POST", "/payments", `{"order":ORDER,"amount":40}`, "step_spent"},
+			{"pass the budget", "POST", "/payments", `{"order":ORDER,"amount":70}`, "budget_exceeded"},
+			{"pay the rest", "POST", "/payments", `{"order":ORDER,"amount":60}`, allowed},
+			{"confirm", "POST", "/confirmations", `{"order":ORDER}`, allowed},
+		},
+	},
+}
