@@ -139,7 +139,7 @@ func (p *permission) bind(b route.Binding) error {
 		return err
 	}
 	if b.Source == route.Header && strings.ContainsAny(b.Key, "_.") {
-		return errors.New(`Caddy drops request headers with "_" or "." unless told otherwise`)
+		return errors.New(`by default Caddy drops request headers with "_" or "."`)
 	}
 	b.Name = p.names.take(plain, string(b.Source)+"_"+plain)
 	if other, ok := p.inPath[b.Key]; ok && b.Source != route.Header {
