@@ -10,6 +10,7 @@ import (
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
+	_ "github.com/stepgate/stepgate/internal/admin" // Operators need it wherever there is a ledger.
 	"github.com/stepgate/stepgate/internal/authority"
 	"github.com/stepgate/stepgate/internal/caddyapp"
 	"github.com/stepgate/stepgate/internal/caddyconf"

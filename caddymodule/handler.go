@@ -16,6 +16,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"go.uber.org/zap"
 
+	_ "github.com/stepgate/stepgate/internal/admin" // Operators need it wherever there is a ledger.
 	"github.com/stepgate/stepgate/internal/caddyapp"
 	"github.com/stepgate/stepgate/internal/caddyconf"
 	"github.com/stepgate/stepgate/internal/clock"

@@ -9,11 +9,12 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/stepgate/stepgate/internal/cli/clientcmd"
+	"github.com/stepgate/stepgate/internal/cli/opscmd"
 )
 
 // Commands returns a fresh copy of every command.
 func Commands() []*cobra.Command {
-	return clientcmd.Commands()
+	return slices.Concat(clientcmd.Commands(), opscmd.Commands())
 }
 
 // Group returns the "stepgate" command, with all the others below it.
