@@ -163,13 +163,16 @@ func (s State) covers(u *url.URL) bool {
 		if err != nil || origin(server) != origin(u) {
 			continue
 		}
-		// A router may read the path as it is or cleaned; both must stay inside.
-		prefix := strings.TrimSuffix(server.Path, "/") + "/"
-		if strings.HasPrefix(u.Path+"/", prefix) && strings.HasPrefix(path.Clean("/"+u.Path)+"/", prefix) {
+		// A router may read the path as it is sent, or decoded and cleaned.
+		if under(u.EscapedPath(), server.EscapedPath()) && under(path.Clean("/"+u.Path), server.Path) {
 			return true
 		}
 	}
 	return false
+}
+
+func under(path, base string) bool {
+	return strings.HasPrefix(path+"/", strings.TrimSuffix(base, "/")+"/")
 }
 
 var defaultPorts = map[string]string{"http": "80", "https": "443"}

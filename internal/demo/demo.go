@@ -85,7 +85,7 @@ func run(ctx context.Context, out io.Writer, dir string, config fs.FS, stay bool
 }
 
 const invitation = `
-The config is in %[4]s, and edits to policies.yaml apply at once.
+The config is in %[4]s, and edits to policies.yaml apply without a restart.
 Go on in another terminal (in a checkout, stepgate is "go run ./cmd/stepgate"):
 
   stepgate token --issuer %[1]s --client billing-app --key %[5]s --policy charge --object account=alice
