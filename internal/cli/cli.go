@@ -9,12 +9,13 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/stepgate/stepgate/internal/cli/clientcmd"
+	"github.com/stepgate/stepgate/internal/cli/configcmd"
 	"github.com/stepgate/stepgate/internal/cli/opscmd"
 )
 
 // Commands returns a fresh copy of every command.
 func Commands() []*cobra.Command {
-	return slices.Concat(clientcmd.Commands(), opscmd.Commands())
+	return slices.Concat(configcmd.Commands(), clientcmd.Commands(), opscmd.Commands())
 }
 
 // Group returns the "stepgate" command, with all the others below it.
