@@ -1,0 +1,134 @@
+// Command bench measures what Stepgate costs, beside a bare proxy and beside
+// forward_auth to oauth2-proxy. It starts real processes on loopback, and runs
+// on Linux only.
+package main
+
+import (
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"log"
+	"os"
+	"os/signal"
+	"runtime/debug"
+	"slices"
+	"strings"
+	"syscall"
+)
+
+// sizes says how much work a run does.
+type sizes struct {
+	Rounds         int `json:"rounds"`
+	Clients        int `json:"clients"`
+	Requests       int `json:"requests"`
+	FewSessions    int `json:"few_sessions"`
+	ManySessions   int `json:"many_sessions"`
+	RealSessions   int `json:"real_sessions"`
+	Policies       int `json:"policies"`
+	GatewayBurst   int `json:"gateway_burst"`
+	AuthorityBurst int `json:"authority_burst"`
+}
+
+// sizeFlag is one size, with its value in a full run and in a smoke run.
+type sizeFlag struct {
+	into        *int
+	name        string
+	full, smoke int
+	usage       string
+}
+
+func (s *sizes) flags() []sizeFlag {
+	return []sizeFlag{
+		{&s.Rounds, "rounds", 5, 2, "timed rounds of each case"},
+		{&s.Clients, "clients", 64, 4, "concurrent clients, each on its own connection"},
+		{&s.Requests, "requests", 6400, 120, "requests in each round; cases that need a grant for each take fewer"},
+		{&s.FewSessions, "few-sessions", 1000, 10, "live sessions in the small ledger"},
+		{&s.ManySessions, "many-sessions", 1_000_000, 5000, "live sessions in the large ledger"},
+		{&s.RealSessions, "real-sessions", 20_000, 100, "how many of a ledger's sessions go through the gateway, at most"},
+		{&s.Policies, "policies", 10_000, 100, "policies, and clients, in the large catalog"},
+		{&s.GatewayBurst, "gateway-burst", 3000, 100, "simultaneous requests at a gateway"},
+		{&s.AuthorityBurst, "authority-burst", 8000, 200, "simultaneous requests at the authorization server"},
+	}
+}
+
+type options struct {
+	sizes
+	smoke                       bool
+	only                        []string
+	out, profile, dir, stepgate string
+}
+
+func parseOptions(args []string) (*options, error) {
+	o := new(options)
+	set := flag.NewFlagSet("bench", flag.ExitOnError)
+	for _, f := range o.flags() {
+		set.IntVar(f.into, f.name, f.full, f.usage)
+	}
+	only := set.String("only", "", "run only these parts or cases, separated by commas")
+	set.BoolVar(&o.smoke, "smoke", false, "use tiny sizes, to test the harness; no ratio is judged")
+	set.StringVar(&o.out, "out", "results", "`folder` for results.json, results.md and chart.svg")
+	set.StringVar(&o.profile, "profile", "", "`folder` for a CPU profile of Caddy in each case that runs")
+	set.StringVar(&o.dir, "dir", "", "`folder` on the disk to keep ledgers and logs on (default: the user's cache)")
+	set.StringVar(&o.stepgate, "stepgate", "", "`binary` to measure (default: built from this checkout)")
+	_ = set.Parse(args) // It exits on an error.
+	if set.NArg() > 0 {
+		return nil, fmt.Errorf("unexpected argument %q; choose what to run with -only", set.Arg(0))
+	}
+	given := map[string]bool{}
+	set.Visit(func(f *flag.Flag) { given[f.Name] = true })
+	for _, f := range o.flags() {
+		if o.smoke && !given[f.name] {
+			*f.into = f.smoke
+		}
+		if *f.into < 1 {
+			return nil, fmt.Errorf("-%s must be at least 1", f.name)
+		}
+	}
+	o.only = strings.FieldsFunc(*only, func(r rune) bool { return r == ',' })
+	for _, name := range o.only {
+		if known := partAndCaseNames(); !slices.Contains(known, name) {
+			return nil, fmt.Errorf("-only: there is no part or case %q; choose from %s", name, strings.Join(known, ", "))
+		}
+	}
+	return o, nil
+}
+
+func (o *options) chose(names ...string) bool {
+	return len(o.only) == 0 || slices.ContainsFunc(names, func(name string) bool { return slices.Contains(o.only, name) })
+}
+
+func main() {
+	log.SetFlags(log.Ltime)
+	if err := run(os.Args[1:]); err != nil {
+		log.Fatal(err)
+	}
+}
+
+func run(args []string) error {
+	o, err := parseOptions(args)
+	if err != nil {
+		return err
+	}
+	// The load generator shares the cores, so it trades memory for CPU.
+	debug.SetGCPercent(800)
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	bin, err := findPrograms(ctx, o.stepgate)
+	if err != nil {
+		return err
+	}
+	r := &results{Smoke: o.smoke, Sizes: o.sizes, Setup: describeSetup(bin)}
+	for _, p := range parts {
+		if err = p.run(ctx, o, bin, r); err != nil {
+			r.Failed, err = p.name, fmt.Errorf("%s: %w", p.name, err)
+			break
+		}
+	}
+	if ctx.Err() != nil {
+		return errors.New("interrupted")
+	}
+	r.Targets = r.judge()
+	fmt.Print(r.markdown())
+	return errors.Join(err, r.write(o.out))
+}

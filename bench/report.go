@@ -1,0 +1,119 @@
+package main
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"math"
+	"path/filepath"
+	"strconv"
+	"strings"
+)
+
+// results is the content of results.json.
+type results struct {
+	Smoke bool `json:"smoke,omitempty"`
+	// Failed names the part that ended the run with an error.
+	Failed      string        `json:"failed,omitempty"`
+	Setup       setup         `json:"setup"`
+	Sizes       sizes         `json:"sizes"`
+	Targets     []target      `json:"targets"`
+	Cases       []*caseResult `json:"cases"`
+	SmallLedger population    `json:"small_ledger,omitzero"`
+	LargeLedger population    `json:"large_ledger,omitzero"`
+	RoundTrips  roundTrips    `json:"round_trips,omitzero"`
+	Bursts      []burst       `json:"bursts,omitempty"`
+}
+
+func (r *results) write(folder string) error {
+	data, err := json.MarshalIndent(r, "", "  ")
+	if err != nil {
+		return err
+	}
+	chart, err := r.chart()
+	if err != nil {
+		return err
+	}
+	return errors.Join(
+		writeFile(filepath.Join(folder, "results.json"), append(data, '\n')),
+		writeFile(filepath.Join(folder, "results.md"), []byte(r.markdown())),
+		writeFile(filepath.Join(folder, "chart.svg"), chart))
+}
+
+func (r *results) markdown() string {
+	var text strings.Builder
+	if r.Smoke {
+		text.WriteString("This is a smoke run. Its figures show only that the harness works.\n\n")
+	}
+	if r.Failed != "" {
+		fmt.Fprintf(&text, "**This run failed in the part `%s`.**\n\n", r.Failed)
+	}
+	s := r.Setup
+	fmt.Fprintf(&text, "%s, %d cores, %s; %s, Caddy %s, Redis %s, oauth2-proxy %s.\n", s.Processor, s.Cores, s.System, s.Go, s.Caddy, s.Redis, s.Peer)
+	fmt.Fprintf(&text, "%d clients. Figures are medians of %d rounds, with the lowest and highest in brackets.\n", r.Sizes.Clients, r.Sizes.Rounds)
+
+	var targets, cases, bursts [][]string
+	for _, t := range r.Targets {
+		targets = append(targets, []string{t.Measure, t.Value.format(2), t.Bound.String(), t.Verdict})
+	}
+	for _, c := range r.Cases {
+		cases = append(cases, []string{
+			"`" + c.Name + "`", c.About, c.CPU.format(0), unlessZero(c.CaddyCPU.Median), unlessZero(c.OtherCPU.Median), unlessZero(c.OracleCPU.Median),
+			c.Throughput.format(0), decimal(c.P50Millis.Median, 1), decimal(c.P99Millis.Median, 1),
+			unlessZero(c.CaddyMB), unlessZero(c.OtherMB), decimal(c.LogBytes.Median, 0),
+		})
+	}
+	for _, b := range r.Bursts {
+		bursts = append(bursts, []string{
+			b.At, grouped(b.Requests), grouped(b.Errors), grouped(b.Duplicates), decimal(b.Seconds, 2), decimal(b.P50Millis, 0), decimal(b.P99Millis, 0),
+		})
+	}
+	table(&text, targets, "Measure", "Result", "Target", "Verdict")
+	table(&text, cases, "Case", "What runs", "Server CPU, µs", "Caddy, µs", "Redis or peer, µs", "Oracle, apart, µs",
+		"Requests a second", "p50, ms", "p99, ms", "Caddy, peak MB", "Redis or peer, peak MB", "Log bytes")
+	table(&text, bursts, "Burst at", "Requests", "Errors", "Duplicates", "Seconds", "p50, ms", "p99, ms")
+	return text.String()
+}
+
+func table(text *strings.Builder, rows [][]string, heads ...string) {
+	if len(rows) == 0 {
+		return
+	}
+	fmt.Fprintf(text, "\n| %s |\n%s|\n", strings.Join(heads, " | "), strings.Repeat("|---", len(heads)))
+	for _, row := range rows {
+		fmt.Fprintf(text, "| %s |\n", strings.Join(row, " | "))
+	}
+}
+
+func (s spread) format(places int) string {
+	switch {
+	case s.Min != s.Max:
+		return fmt.Sprintf("%s (%s–%s)", decimal(s.Median, places), decimal(s.Min, places), decimal(s.Max, places))
+	case s.Median == math.Trunc(s.Median):
+		return decimal(s.Median, 0)
+	default:
+		return decimal(s.Median, places)
+	}
+}
+
+func decimal(value float64, places int) string {
+	if places == 0 && value >= 0 {
+		return grouped(int(math.Round(value)))
+	}
+	return strconv.FormatFloat(value, 'f', places, 64)
+}
+
+func unlessZero(value float64) string {
+	if value == 0 {
+		return ""
+	}
+	return decimal(value, 0)
+}
+
+// grouped writes a count with commas.
+func grouped(n int) string {
+	if n < 1000 {
+		return strconv.Itoa(n)
+	}
+	return fmt.Sprintf("%s,%03d", grouped(n/1000), n%1000)
+}

@@ -1,0 +1,125 @@
+package main
+
+import (
+	"context"
+	"crypto/rand"
+	"fmt"
+	"log"
+	"strconv"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+	"go.uber.org/zap"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/stepgate/stepgate/internal/ledger"
+	"github.com/stepgate/stepgate/internal/ledger/redisledger"
+	"github.com/stepgate/stepgate/internal/limits"
+)
+
+var sessionCases = []benchCase{
+	{"few-sessions", "DPoP, Redis, small ledger", func(l *lab) (*trial, error) { return l.amongSessions(l.FewSessions, &l.results.SmallLedger) }},
+	{"many-sessions", "DPoP, Redis, large ledger", func(l *lab) (*trial, error) { return l.amongSessions(l.ManySessions, &l.results.LargeLedger) }},
+}
+
+// population is the live sessions that a ledger was given before the rounds.
+type population struct {
+	Sessions int `json:"sessions"`
+	// Real counts those that were granted and took a step through the gateway, each
+	// with its own DPoP key and a context, to fill every cache that it has.
+	Real int `json:"through_gateway"`
+	// RedisBytes is the growth of Redis's used_memory for each session.
+	RedisBytes float64 `json:"redis_bytes_each"`
+}
+
+// amongSessions is a case whose ledger holds n live sessions.
+func (l *lab) amongSessions(n int, p *population) (*trial, error) {
+	d, err := guarded{course: hundred}.deploy(l)
+	if err != nil {
+		return nil, err
+	}
+	*p = population{Sessions: n, Real: min(n, l.RealSessions)}
+	log.Printf("sessions: starting %d, %d of them through the gateway", n, p.Real)
+	keysBefore, bytesBefore, err := redisSize(l.ctx, d.redis.address)
+	if err != nil {
+		return nil, err
+	}
+	if err := d.startSessions(p.Real); err != nil {
+		return nil, err
+	}
+	if err := l.fillLedger(d.redis.address, n-p.Real); err != nil {
+		return nil, fmt.Errorf("filling the ledger: %w", err)
+	}
+	keysAfter, bytesAfter, err := redisSize(l.ctx, d.redis.address)
+	if added := keysAfter - keysBefore; err == nil && added < int64(n) {
+		err = fmt.Errorf("%d sessions added only %d keys to Redis", n, added)
+	}
+	p.RedisBytes = (bytesAfter - bytesBefore) / float64(n)
+	return &d.trial, err
+}
+
+// startSessions takes the first step of n sessions through the gateway.
+func (d *deployment) startSessions(n int) error {
+	t := &trial{requests: n, prepare: func(n, clients int) (*batch, error) { return d.steps(firstContextStep, n, clients, true) }}
+	defer t.crowd.hangUp()
+	_, err := d.lab.measure(t)
+	return err
+}
+
+// fillLedger takes the first step of n sessions in the gateway's ledger, with the
+// calls that the gateway makes and none of its signatures.
+func (l *lab) fillLedger(address string, n int) error {
+	store, err := redisledger.Open(redisledger.Config{URL: "redis://" + address}, zap.NewNop())
+	if err != nil {
+		return err
+	}
+	defer store.Close()
+	records, err := store.Gateway(l.ctx, l.authority.plain.url(), shop)
+	if err != nil {
+		return err
+	}
+	// Enough to keep one batch in Redis while the next is made.
+	const writers = 2 * limits.LedgerBatch
+	group, ctx := errgroup.WithContext(l.ctx)
+	for i := range writers {
+		group.Go(func() (err error) {
+			for left := share(n, writers, i); left > 0 && err == nil; left-- {
+				err = firstStep(ctx, records)
+			}
+			return err
+		})
+	}
+	return group.Wait()
+}
+
+func firstStep(ctx context.Context, records ledger.Gateway) error {
+	const sessionIDLength = 22 // As the authorization server makes them.
+	now := time.Now()
+	s := ledger.Session{ID: rand.Text()[:sessionIDLength], Start: now, End: now.Add(time.Hour)}
+	claim := ledger.Claim{Session: s, Expires: s.End, Timeout: limits.BackendTime, ProofLife: time.Minute}
+	_, _ = rand.Read(claim.Attempt[:]) // It never fails.
+	_, _ = rand.Read(claim.Proof[:])
+	if err := records.Begin(ctx, claim); err != nil {
+		return err
+	}
+	applied, err := records.Settle(ctx, ledger.Settlement{Session: s, Attempt: claim.Attempt, Outcome: ledger.Done})
+	if err == nil && !applied {
+		err = fmt.Errorf("the outcome of session %s was not recorded", s.ID)
+	}
+	return err
+}
+
+// redisSize returns the number of keys in a Redis, and its used_memory.
+func redisSize(ctx context.Context, address string) (keys int64, bytes float64, err error) {
+	client := redis.NewClient(&redis.Options{Addr: address})
+	defer client.Close()
+	if keys, err = client.DBSize(ctx).Result(); err != nil {
+		return 0, 0, err
+	}
+	info, err := client.Info(ctx, "memory").Result()
+	if err != nil {
+		return 0, 0, err
+	}
+	bytes, err = strconv.ParseFloat(find(`used_memory:(\d+)`, info), 64)
+	return keys, bytes, err
+}

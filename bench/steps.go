@@ -1,0 +1,50 @@
+package main
+
+import "strconv"
+
+// The courses through the policies of the same names.
+var (
+	hundred     = course{policy: "hundred", positions: 100, steps: 100, calls: []call{quote}}
+	oneStep     = course{policy: "one", positions: 1, steps: 1, calls: []call{quote}}
+	withContext = course{policy: "context", positions: 100, steps: 100, calls: []call{quote}}
+	stay        = course{policy: "stay", positions: 10, steps: 10, calls: []call{quote}}
+	cross       = course{policy: "cross", positions: 10, steps: 10, calls: []call{quote, bankQuote}}
+	literals    = course{policy: "literals", positions: 100, steps: 100, calls: []call{purchase, pay}, run: 50}
+	captures    = course{policy: "captures", positions: 100, steps: 100, calls: []call{purchase, pay}, run: 50}
+
+	// firstContextStep leaves each session live after one step.
+	firstContextStep = course{policy: "context", positions: 100, steps: 1, calls: []call{quote}}
+)
+
+// baselineCases have no Stepgate in them.
+var baselineCases = []benchCase{
+	{"floor", "Caddy's proxy alone", floor(false)},
+	{"floor-mtls", "Caddy's proxy alone, mutual TLS", floor(true)},
+	{"peer", "forward_auth to oauth2-proxy", peer()},
+	{"peer-quiet", "forward_auth to oauth2-proxy, logs off", peer("--request-logging=false", "--auth-logging=false")},
+}
+
+var stepCases = []benchCase{
+	{"dpop-redis", "DPoP, Redis", guarded{course: hundred}.start},
+	{"dpop-quiet", "DPoP, Redis, audit log off", guarded{course: hundred, quiet: true}.start},
+	{"dpop-always", "DPoP, Redis with appendfsync always", guarded{course: hundred, ledger: onDurableRedis}.start},
+	{"dpop-file", "DPoP, file ledger", guarded{course: hundred, ledger: onFile}.start},
+	{"cert-redis", "Certificate-bound, Redis", guarded{course: hundred, bound: true}.start},
+	{"cert-file", "Certificate-bound, file ledger", guarded{course: hundred, bound: true, ledger: onFile}.start},
+	{"context", "DPoP, Redis, one context", guarded{course: withContext, context: true}.start},
+	{"stay", "DPoP, Redis, 10 steps at one server", guarded{course: stay}.start},
+	{"cross", "DPoP, Redis, 10 steps crossing at each", guarded{course: cross}.start},
+	{"one-step", "DPoP, Redis, one-step sessions", guarded{course: oneStep, fraction: 2}.start},
+	{"literals", "DPoP, Redis, JSON bodies, fixed limits", guarded{course: literals}.start},
+	{"captures", "DPoP, Redis, JSON bodies, captures, budget", guarded{course: captures}.start},
+}
+
+var positionCases = []benchCase{atPosition(1), atPosition(999)}
+
+// atPosition is a case whose every request is at that position, in a session of
+// its own.
+func atPosition(position int) benchCase {
+	name := "position-" + strconv.Itoa(position)
+	c := course{policy: name, positions: position + 2, skip: position, steps: 1, calls: []call{quote}}
+	return benchCase{name, "A step at position " + strconv.Itoa(position), guarded{course: c, fraction: 2}.start}
+}

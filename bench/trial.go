@@ -1,0 +1,159 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"log"
+	"net/http"
+	"os"
+	"path/filepath"
+	"time"
+)
+
+// A trial is a case whose servers are running.
+type trial struct {
+	// caddies and others are the servers whose CPU and memory are counted.
+	caddies, others []*process
+	// oracle is set if the requests have a context. It is counted apart.
+	oracle *process
+	// requests is the size of a round.
+	requests int
+	// prepare makes n requests ready for some clients, outside the timed window.
+	prepare func(n, clients int) (*batch, error)
+
+	crowd  crowd
+	result *caseResult
+}
+
+// A batch is the requests of one round.
+type batch struct {
+	scripts []script
+	// want is what the backend must see.
+	want counts
+	// confirm, if set, checks the round after its window.
+	confirm func() error
+}
+
+// check fails unless all n requests were accepted and the backend saw what it should.
+func (b *batch) check(n int, o outcome, saw counts) error {
+	if err := o.err(); err != nil {
+		return err
+	}
+	if len(o.latencies) != n {
+		return fmt.Errorf("%d of %d requests were answered", len(o.latencies), n)
+	}
+	if err := saw.check(b.want); err != nil || b.confirm == nil {
+		return err
+	}
+	return b.confirm()
+}
+
+// meters is what a trial's servers have consumed.
+type meters struct {
+	caddies, others, oracle usage
+}
+
+func (t *trial) meters() (m meters, err error) {
+	add := func(sum *usage, processes ...*process) {
+		for _, p := range processes {
+			u, failed := p.usage()
+			sum.cpu, sum.logBytes, err = sum.cpu+u.cpu, sum.logBytes+u.logBytes, errors.Join(err, failed)
+		}
+	}
+	add(&m.caddies, t.caddies...)
+	add(&m.others, t.others...)
+	if t.oracle != nil {
+		add(&m.oracle, t.oracle)
+	}
+	return m, err
+}
+
+// measure runs one round.
+func (l *lab) measure(t *trial) (sample, error) {
+	b, err := t.prepare(t.requests, l.Clients)
+	if err != nil {
+		return sample{}, err
+	}
+	l.backend.take()
+	fire := t.crowd.arm(b.scripts)
+	before, errBefore := t.meters()
+	o := fire()
+	after, errAfter := t.meters()
+	if err := errors.Join(b.check(t.requests, o, l.backend.take()), errBefore, errAfter); err != nil {
+		return sample{}, err
+	}
+	return newSample(o, before, after), nil
+}
+
+// finish adds a trial to the results, and then takes its profile if one is wanted.
+func (l *lab) finish(t *trial) (err error) {
+	defer t.crowd.hangUp()
+	c := t.result
+	if c.CaddyMB, err = peakMB(t.caddies); err != nil {
+		return err
+	}
+	if c.OtherMB, err = peakMB(t.others); err != nil {
+		return err
+	}
+	c.summarize()
+	l.results.Cases = append(l.results.Cases, c)
+	if l.profile == "" {
+		return nil
+	}
+	return l.takeProfile(t)
+}
+
+func peakMB(processes []*process) (total float64, err error) {
+	for _, p := range processes {
+		peak, err := p.peakMB()
+		if err != nil {
+			return 0, fmt.Errorf("the memory of %s: %w", p.name, err)
+		}
+		total += peak
+	}
+	return total, nil
+}
+
+// takeProfile runs further rounds for a profile, so that it disturbs no figure.
+func (l *lab) takeProfile(t *trial) error {
+	path := filepath.Join(l.profile, t.result.Name+".pprof")
+	log.Printf("profiling into %s", path)
+	saved := make(chan error, 1)
+	go func() { saved <- saveProfile(t.caddies[0].admin, path) }()
+	for {
+		select {
+		case err := <-saved:
+			return err
+		default:
+		}
+		if _, err := l.measure(t); err != nil {
+			return err
+		}
+	}
+}
+
+func saveProfile(admin, path string) error {
+	const length = 5 * time.Second
+	client := http.Client{Timeout: length + patience}
+	resp, err := client.Get(fmt.Sprintf("http://%s/debug/pprof/profile?seconds=%.0f", admin, length.Seconds()))
+	if err != nil {
+		return err
+	}
+	defer resp.Body.Close()
+	profile, err := io.ReadAll(resp.Body)
+	if err != nil {
+		return err
+	}
+	if resp.StatusCode != http.StatusOK {
+		return fmt.Errorf("the admin API gave no profile: %s: %s", resp.Status, profile)
+	}
+	return writeFile(path, profile)
+}
+
+func writeFile(path string, content []byte) error {
+	if err := os.MkdirAll(filepath.Dir(path), 0o750); err != nil {
+		return err
+	}
+	return os.WriteFile(path, content, 0o644) //nolint:gosec // Results are for publishing.
+}
