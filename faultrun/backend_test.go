@@ -1,0 +1,113 @@
+package faultrun
+
+import (
+	"encoding/json"
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"net/http"
+	"net/http/httptest"
+	"strconv"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/stepgate/stepgate/internal/wire"
+)
+
+// A request is what a client asks of the backend.
+type request struct {
+	server, permission string
+	Order              int `json:"order"`
+	Amount             int `json:"amount"`
+}
+
+// A call is one entry of the backend's log.
+type call struct {
+	request
+	position int
+	status   int
+	// cut is set if the body broke off, as when its gateway died. Such a call is refused.
+	cut bool
+	// arrived and answered are ticks of the log's own clock. The first is also the
+	// id of the order that a create makes.
+	arrived, answered int
+}
+
+// The backend's answers, which are one of each outcome.
+const (
+	succeeded = http.StatusOK
+	refused   = http.StatusUnprocessableEntity
+	failed    = http.StatusInternalServerError
+)
+
+// backend is the API behind every gateway. It checks nothing, and logs everything.
+type backend struct {
+	url string
+	// steps counts the calls that succeeded.
+	steps atomic.Int64
+	// refusing and failing are the percentages of calls that get those answers.
+	refusing, failing atomic.Int64
+
+	mu     sync.Mutex
+	random *rand.Rand
+	tick   int
+	log    map[string][]call
+}
+
+func startBackend(t *testing.T, random *rand.Rand) *backend {
+	b := &backend{random: random, log: map[string][]call{}}
+	server := httptest.NewServer(b)
+	t.Cleanup(server.Close)
+	b.url = server.URL
+	return b
+}
+
+func (b *backend) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	c := call{status: succeeded}
+	c.server, c.permission, _ = strings.Cut(r.URL.Path[1:], "/")
+	c.position, _ = strconv.Atoi(r.Header.Get(wire.HeaderPosition)) // Without one, the judge finds no session either.
+	c.cut = json.NewDecoder(r.Body).Decode(&c.request) != nil
+	work := b.arrive(&c)
+	time.Sleep(work)
+	b.answer(r.Header.Get(wire.HeaderSession), c)
+	w.Header().Set("Content-Type", "application/json")
+	w.WriteHeader(c.status)
+	fmt.Fprintf(w, `{"id":%d}`, c.arrived)
+}
+
+// arrive decides a call's status, and how long it takes: long enough for a rival
+// to arrive, or for its gateway to die.
+func (b *backend) arrive(c *call) time.Duration {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.tick++
+	c.arrived = b.tick
+	switch roll := b.random.Int64N(100); {
+	case c.cut || roll < b.refusing.Load():
+		c.status = refused
+	case roll < b.failing.Load():
+		c.status = failed
+	}
+	return time.Duration(b.random.Int64N(int64(5 * time.Millisecond)))
+}
+
+func (b *backend) answer(session string, c call) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.tick++
+	c.answered = b.tick
+	b.log[session] = append(b.log[session], c)
+	if c.status == succeeded {
+		b.steps.Add(1)
+	}
+}
+
+// calls returns the log by session, for reading only.
+func (b *backend) calls() map[string][]call {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return maps.Clone(b.log)
+}

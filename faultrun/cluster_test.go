@@ -1,0 +1,165 @@
+package faultrun
+
+import (
+	"encoding/json"
+	"fmt"
+	"math/rand/v2"
+	"net"
+	"net/http"
+	"net/url"
+	"strings"
+	"sync"
+	"testing"
+
+	"github.com/stepgate/stepgate/internal/redistest"
+	"github.com/stepgate/stepgate/internal/rig"
+)
+
+// cluster is the system under test.
+type cluster struct {
+	*rig.World
+	backend *backend
+	redis   *shard
+	// issuer has a ledger file. On the same Redis, its fence would close the very
+	// sessions that the gateways' fence is meant to, and hide a fault in that.
+	issuer   *rig.Process
+	gateways []*gateway
+	// urls holds the URL that clients know each resource server by.
+	urls      map[string]string
+	transport *http.Transport
+}
+
+// gateway is one replica, with its own links so that a fault can hit it alone.
+type gateway struct {
+	*rig.Process
+	server string
+	front  *link
+	// sentinel and nodes lead to Redis; nodes is in the order of the shard's.
+	sentinel *link
+	nodes    []*link
+}
+
+// noAudit keeps the logs of a long run small.
+const noAudit = "log audit {\ninclude stepgate.audit\noutput discard\n}"
+
+func startCluster(t *testing.T, random *rand.Rand) *cluster {
+	c := &cluster{
+		World: rig.New(t, rig.File), backend: startBackend(t, random), redis: startShard(t),
+		urls: map[string]string{shop: rig.NewURL(t), payments: rig.NewURL(t)}, transport: &http.Transport{MaxIdleConnsPerHost: 256},
+	}
+	t.Cleanup(c.transport.CloseIdleConnections)
+	c.Policies(policiesYAML())
+	c.issuer = c.Process("issuer")
+	c.issuer.Global = noAudit
+	c.issuer.Authority()
+	c.addGateway(t, "shop", shop)
+	c.connectToRedis(t, c.addGateway(t, "payments-1", payments))
+	c.connectToRedis(t, c.addGateway(t, "payments-2", payments))
+	c.WriteRegistry()
+	var starts sync.WaitGroup
+	for _, p := range c.processes() {
+		starts.Go(p.Start)
+	}
+	if starts.Wait(); t.Failed() {
+		t.FailNow()
+	}
+	return c
+}
+
+func (c *cluster) addGateway(t *testing.T, name, server string) *gateway {
+	g := &gateway{Process: c.Process(name), server: server}
+	g.Global = noAudit
+	site := g.Site(c.GatewayBlock(server, c.urls[server], routes(server)) + "reverse_proxy " + c.backend.url)
+	g.front = newLink(t, strings.TrimPrefix(site.URL, "http://"))
+	c.gateways = append(c.gateways, g)
+	return g
+}
+
+func (c *cluster) connectToRedis(t *testing.T, g *gateway) {
+	g.sentinel = newLink(t, c.redis.Watcher.Addr())
+	for _, node := range c.redis.Nodes {
+		g.nodes = append(g.nodes, newLink(t, node.Addr()))
+	}
+	g.Ledger = fmt.Sprintf("redis redis://%s?master_name=%s", g.sentinel.addr, redistest.MasterName)
+	c.route(g, nil)
+}
+
+// route makes Sentinel's answers name g's own links. With pinned set they all name
+// the link to that node, so g never learns of a failover. The system's free ports
+// have five digits, so the lengths in an answer stay right.
+func (c *cluster) route(g *gateway, pinned *redistest.Server) {
+	var pairs []string
+	for i, node := range c.redis.Nodes {
+		if pinned != nil {
+			i = c.redis.index(pinned)
+		}
+		pairs = append(pairs, portOf(node.Addr()), portOf(g.nodes[i].addr))
+	}
+	g.sentinel.replies.rewrite.Store(strings.NewReplacer(pairs...))
+}
+
+func portOf(addr string) string {
+	_, port, _ := net.SplitHostPort(addr) // Every address here is a listener's.
+	return port
+}
+
+func (c *cluster) processes() []*rig.Process {
+	all := []*rig.Process{c.issuer}
+	for _, g := range c.gateways {
+		all = append(all, g.Process)
+	}
+	return all
+}
+
+func (c *cluster) replicasOf(server string) (replicas []*gateway) {
+	for _, g := range c.gateways {
+		if g.server == server {
+			replicas = append(replicas, g)
+		}
+	}
+	return replicas
+}
+
+// balance sends a request for a resource server to any of its replicas.
+func (c *cluster) balance(req *http.Request) (*http.Response, error) {
+	for server, url := range c.urls {
+		if url == "http://"+req.URL.Host {
+			replicas := c.replicasOf(server)
+			req = req.Clone(req.Context())
+			req.Host, req.URL.Host = req.URL.Host, replicas[rand.IntN(len(replicas))].front.addr
+			break
+		}
+	}
+	return c.transport.RoundTrip(req)
+}
+
+// listedInDoubt returns the sessions that the operator API shows as in doubt.
+func (c *cluster) listedInDoubt() (map[string]bool, error) {
+	listed := map[string]bool{}
+	for _, server := range []string{shop, payments} {
+		for cursor := ""; ; {
+			query := url.Values{"state": {"in_doubt"}}
+			if cursor != "" {
+				query.Set("cursor", cursor)
+			}
+			body, err := c.replicasOf(server)[0].AdminRequest(http.MethodGet, "/stepgate/sessions?"+query.Encode(), "")
+			if err != nil {
+				return nil, err
+			}
+			var page struct {
+				Sessions []struct{ Session string }
+				Next     string
+			}
+			if err := json.Unmarshal([]byte(body), &page); err != nil {
+				return nil, err
+			}
+			for _, entry := range page.Sessions {
+				listed[entry.Session] = true
+			}
+			if cursor = page.Next; cursor == "" {
+				break
+			}
+		}
+	}
+	return listed, nil
+}

@@ -1,0 +1,74 @@
+package faultrun
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/Shopify/toxiproxy/v2"
+	"github.com/Shopify/toxiproxy/v2/stream"
+	"github.com/Shopify/toxiproxy/v2/toxics"
+	"github.com/rs/zerolog"
+)
+
+// A link is a toxiproxy in front of one address.
+type link struct {
+	addr              string
+	requests, replies *weather
+}
+
+func newLink(t *testing.T, upstream string) *link {
+	proxy := toxiproxy.NewProxy(toxiproxy.NewServer(toxiproxy.NewMetricsContainer(nil), zerolog.Nop()), upstream, "127.0.0.1:0", upstream)
+	add := func(direction string) *weather {
+		added, err := proxy.Toxics.AddToxicJson(strings.NewReader(fmt.Sprintf(`{"type":"weather","stream":%q}`, direction)))
+		if err != nil {
+			t.Fatal(err)
+		}
+		return added.Toxic.(*weather)
+	}
+	l := &link{requests: add("upstream"), replies: add("downstream")}
+	if err := proxy.Start(); err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(proxy.Stop)
+	l.addr = proxy.Listen
+	return l
+}
+
+func init() { toxics.Register("weather", new(weather)) }
+
+// weather is the one toxic of each direction. It stays in place and its settings
+// change, so a fault starts and ends at once on connections that are in use.
+type weather struct {
+	// delay is how long data is held back. What is held arrives when the delay is
+	// lifted, as it would once TCP retransmits.
+	delay atomic.Int64
+	// loss is the percentage of writes at which the connection breaks instead.
+	loss atomic.Int64
+	// rewrite translates the addresses that Sentinel gives out.
+	rewrite atomic.Pointer[strings.Replacer]
+}
+
+// GetBufferSize lets later writes age while an earlier one is held.
+func (*weather) GetBufferSize() int { return 64 }
+
+func (w *weather) Pipe(stub *toxics.ToxicStub) {
+	for chunk := range stub.Input {
+		for time.Since(chunk.Timestamp) < time.Duration(w.delay.Load()) {
+			time.Sleep(10 * time.Millisecond)
+		}
+		if rand.Int64N(100) < w.loss.Load() {
+			break
+		}
+		if rewrite := w.rewrite.Load(); rewrite != nil {
+			chunk = &stream.StreamChunk{Data: []byte(rewrite.Replace(string(chunk.Data))), Timestamp: chunk.Timestamp}
+		}
+		stub.Output <- chunk
+	}
+	stub.Close()
+	for range stub.Input { //nolint:revive // The reader must not block on a link that has closed.
+	}
+}

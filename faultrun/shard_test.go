@@ -1,0 +1,98 @@
+package faultrun
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/stepgate/stepgate/internal/redistest"
+)
+
+// shard is a primary and two replicas under Sentinel. One goroutine at a time may
+// change it.
+type shard struct {
+	*redistest.Sentinel
+	t        *testing.T
+	sentinel *redis.SentinelClient
+	// former is the primary before the last failover.
+	former *redistest.Server
+}
+
+func startShard(t *testing.T) *shard {
+	s := &shard{Sentinel: redistest.StartSentinel(t), t: t}
+	s.sentinel = redis.NewSentinelClient(&redis.Options{Addr: s.Watcher.Addr()})
+	t.Cleanup(func() { _ = s.sentinel.Close() })
+	// By default Sentinel looks at the nodes every 10 s, and does nothing for 30 s
+	// after a busy machine has kept it waiting.
+	s.Watcher.Do("sentinel", "debug", "info-period", 200, "ping-period", 200, "tilt-period", 100)
+	s.Watcher.Do("sentinel", "set", redistest.MasterName, "down-after-milliseconds", 1000, "failover-timeout", 3000)
+	return s
+}
+
+func (s *shard) index(node *redistest.Server) int { return slices.Index(s.Nodes, node) }
+
+// awaitSuccessor waits until Sentinel names another primary than old.
+func (s *shard) awaitSuccessor(old *redistest.Server) {
+	redistest.Await(s.t, "Sentinel has failed over", func() error {
+		if s.Primary() == old {
+			return errors.New("it names the old primary")
+		}
+		return nil
+	})
+	s.former = old
+}
+
+// switchTo has Sentinel promote a replica while the primary is alive. That one stays
+// a primary, and keeps its other replica for a moment, until mend.
+func (s *shard) switchTo(replica *redistest.Server) {
+	old := s.Primary()
+	replica.Do("config", "set", "replica-priority", 1)
+	redistest.Await(s.t, "Sentinel promotes the replica", func() error {
+		if s.Primary() != old {
+			return nil
+		}
+		known, err := s.sentinel.Replicas(s.t.Context(), redistest.MasterName).Result()
+		if !slices.ContainsFunc(known, func(r map[string]string) bool { return r["name"] == replica.Addr() && r["slave-priority"] == "1" }) {
+			return errors.Join(fmt.Errorf("it knows %v", known), err)
+		}
+		// It refuses while a failover is under way.
+		return errors.Join(errors.New("it names the old primary"), s.sentinel.Failover(s.t.Context(), redistest.MasterName).Err())
+	})
+	replica.Do("config", "set", "replica-priority", 100)
+	s.former = old
+}
+
+// mend makes the other nodes follow Sentinel's primary, as Sentinel itself would
+// some seconds later, and waits until they do.
+func (s *shard) mend() {
+	redistest.Await(s.t, "the shard is whole", func() error {
+		state, err := s.sentinel.Master(s.t.Context(), redistest.MasterName).Result()
+		if state["flags"] != "master" {
+			return errors.Join(fmt.Errorf("the primary is %q", state["flags"]), err)
+		}
+		var behind []string
+		for _, node := range s.Nodes {
+			if portOf(node.Addr()) != state["port"] && !follow(node, state["ip"], state["port"]) {
+				behind = append(behind, node.Addr())
+			}
+		}
+		if len(behind) > 0 {
+			return fmt.Errorf("%s do not follow it", strings.Join(behind, " and "))
+		}
+		return nil
+	})
+}
+
+// follow points node at a primary, and reports whether it is in sync.
+func follow(node *redistest.Server, host, port string) bool {
+	if node.Info("master_port") != port {
+		node.Do("replicaof", host, port)
+		node.Do("config", "rewrite")
+		node.Do("client", "kill", "type", "normal")
+	}
+	return node.Info("master_link_status") == "up"
+}

@@ -1,0 +1,318 @@
+package gate_test
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net/http"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+
+	"github.com/stepgate/stepgate/internal/gate"
+	"github.com/stepgate/stepgate/internal/ledger"
+	"github.com/stepgate/stepgate/internal/refusal"
+	"github.com/stepgate/stepgate/internal/token"
+	"github.com/stepgate/stepgate/internal/wire"
+)
+
+// The ways in which the gateways can differ from the monitor.
+var (
+	errTooMuch   = errors.New("a gateway allowed what the monitor does not")
+	errTooLittle = errors.New("a gateway refused what the monitor allows")
+)
+
+// What the scenarios must come to, besides refusals.
+const (
+	sawHandOver = "a hand-over"
+	sawRepeat   = "a repeat from doubt"
+	sawResolve  = "a resolve"
+	sawLoss     = "a lost response"
+	sawReissue  = "a step on a later grant"
+)
+
+// game is one session, played at the gateways and the monitor side by side.
+type game struct {
+	*parties
+	policy  string
+	monitor monitor
+	// kept is every token that the client has received, oldest first.
+	kept []holding
+	// running is the attempt that a backend has not answered yet.
+	running *gate.Attempt
+	holder  holding
+	// ids counts the ids that backends have made.
+	ids int
+}
+
+// play returns the first difference between the gateways and the monitor.
+func (p *parties) play(s scenario) error {
+	p.policies++
+	g := &game{parties: p, policy: fmt.Sprint("policy-", p.policies), monitor: monitor{plan: s.Plan, captured: map[string]string{}}}
+	p.publish(s.Plan.yaml(g.policy))
+	g.kept = []holding{p.grant(g.policy)}
+	for i, m := range s.Moves {
+		if err := g.make(m); err != nil {
+			return fmt.Errorf("move %d, %+v: %w", i, m, err)
+		}
+	}
+	return g.finish(s.Moves[0].Token)
+}
+
+func (g *game) make(m move) error {
+	switch m.Kind {
+	case send:
+		return g.send(m)
+	case reply:
+		return g.reply(m)
+	case call:
+		return cmp.Or(g.send(m), g.reply(m))
+	case handOver:
+		return g.handOver(m)
+	case resume:
+		_, _ = g.resume(g.present(m), m) // It runs nothing, so any answer is safe.
+	case reissue:
+		g.kept = append(g.kept, g.grant(g.policy))
+	case resolve:
+		return g.resolve(m)
+	}
+	return nil
+}
+
+// presented is a token as the client sends it, and what the client can read in it.
+type presented struct {
+	holding
+	step     planStep
+	captured map[string]string
+	// current says that it is as a gateway or the issuer made it, and for the position
+	// that the monitor is at.
+	current bool
+}
+
+func (g *game) read(h holding) presented {
+	access, err := token.Inspect(h.token)
+	if err != nil {
+		return presented{holding: h, step: g.monitor.plan.stepAt(g.monitor.position()), captured: g.monitor.captured}
+	}
+	position := int(access.Place.Position)
+	return presented{h, g.monitor.plan.stepAt(position), access.History().Captured, position == g.monitor.position()}
+}
+
+func (g *game) back(n int) holding { return g.kept[len(g.kept)-1-n%len(g.kept)] }
+
+// present picks a token. A splice drops one of its receipts, or adds one from any
+// token, or does both.
+func (g *game) present(m move) presented {
+	h := g.back(m.Token)
+	if m.Splice == 0 {
+		return g.read(h)
+	}
+	parts, others := strings.Split(h.token, token.Separator), strings.Split(g.back(m.Splice/3).token, token.Separator)
+	if i := 1 + m.Choice%len(parts); m.Splice%3 != 0 && i < len(parts) {
+		parts = slices.Delete(parts, i, i+1)
+	}
+	if m.Splice%3 != 1 && len(others) > 1 {
+		parts = append(parts, others[1+m.Splice%(len(others)-1)])
+	}
+	spliced := g.read(holding{strings.Join(parts, token.Separator), h.key})
+	spliced.current = false
+	return spliced
+}
+
+// receive gives the client the token in a gateway's answer, if it has one.
+func (g *game) receive(h holding, m move, progress *wire.Progress, err error) {
+	if refused, ok := errors.AsType[*refusal.Error](err); ok {
+		progress = refused.Progress
+		g.seen[string(refused.Code)]++
+	}
+	switch {
+	case progress == nil || progress.Token == "":
+	case m.Lost:
+		g.seen[sawLoss]++
+	case progress.Token != h.token:
+		g.kept = append(g.kept, holding{progress.Token, h.key})
+	}
+}
+
+func after(names []string, name string) string {
+	return names[(slices.Index(names, name)+1)%len(names)]
+}
+
+func (g *game) accessFor(p presented, m move) access {
+	action := p.step.Actions[m.Choice%len(p.step.Actions)]
+	a := access{server: p.step.At, permission: action.Permission, ref: p.captured[action.Ref], tag: m.Tag, amount: m.Amount}
+	switch m.Twist {
+	case otherServer:
+		a.server = after(planServers, a.server)
+	case otherPermission:
+		a.permission = after(planPermissions, a.permission)
+	case otherRef:
+		a.ref = []string{m.Tag, strconv.Itoa(g.ids), strconv.Itoa(g.ids - 1)}[m.Choice]
+	case sameAgain:
+		a = cmp.Or(g.monitor.unsettled, a)
+	}
+	return a
+}
+
+// send races the copies of a request, spread over the replicas.
+func (g *game) send(m move) error {
+	p := g.present(m)
+	a := g.accessFor(p, m)
+	attempts, errs := make([]*gate.Attempt, m.Copies), make([]error, m.Copies)
+	var copies sync.WaitGroup
+	for i := range m.Copies {
+		req := g.accessRequest(p.holding, a)
+		copies.Go(func() { attempts[i], errs[i] = g.gates[a.server][(m.Replica+i)%2].Admit(g.t.Context(), req) })
+	}
+	copies.Wait()
+	for i, attempt := range attempts {
+		if g.receive(p.holding, m, nil, errs[i]); attempt == nil {
+			continue
+		}
+		if err := g.forward(attempt, p.holding, a); err != nil {
+			return err
+		}
+	}
+	if p.current && g.monitor.allows(a) == nil {
+		return fmt.Errorf("%w: %+v: %w", errTooLittle, a, errs[0])
+	}
+	return nil
+}
+
+// forward is where a request reaches its backend.
+func (g *game) forward(attempt *gate.Attempt, h holding, a access) error {
+	if err := g.monitor.allows(a); err != nil {
+		return fmt.Errorf("%w: %+v, though %w", errTooMuch, a, err)
+	}
+	if got, want := attempt.Prepare().Position, strconv.Itoa(g.monitor.position()); got != want {
+		return fmt.Errorf("%w: %+v ran at position %s, not %s", errTooMuch, a, got, want)
+	}
+	if g.monitor.doubt {
+		g.seen[sawRepeat]++
+	}
+	if h.key != g.kept[0].key {
+		g.seen[sawReissue]++
+	}
+	g.monitor.start(a)
+	g.running, g.holder = attempt, h
+	return nil
+}
+
+func (g *game) newID() string {
+	g.ids++
+	return strconv.Itoa(g.ids)
+}
+
+// reply ends the running attempt, if there is one.
+func (g *game) reply(m move) error {
+	if g.running == nil {
+		return nil
+	}
+	ctx, header := g.t.Context(), http.Header{"Content-Type": {"application/json"}}
+	var result gate.Result
+	succeeded := m.Answer == accepted || (m.Answer == noID && !g.monitor.needsID())
+	id := g.newID()
+	switch m.Answer {
+	case accepted:
+		result = g.running.Succeeded(ctx, header, []byte(`{"id":`+id+`}`))
+	case noID:
+		result = g.running.Succeeded(ctx, header, []byte(`{}`))
+	case rejected:
+		result = g.running.Failed(ctx, ledger.Open, nil)
+	case silent:
+		result = g.running.Failed(ctx, ledger.InDoubt, nil)
+	}
+	g.running = nil
+	g.receive(g.holder, m, result.Progress, nil)
+	if succeeded {
+		g.monitor.succeed(id)
+	} else {
+		g.monitor.running, g.monitor.doubt = false, g.monitor.doubt || m.Answer != rejected
+	}
+	if (result.Progress != nil) != succeeded || (result.Outcome == ledger.InDoubt) != g.monitor.doubt {
+		return fmt.Errorf("the backend's answer was %q, and the gateway's result is %+v", m.Answer, result)
+	}
+	return nil
+}
+
+func (g *game) handOver(m move) error {
+	p := g.present(m)
+	server := g.accessFor(p, m).server
+	progress, err := g.gates[server][m.Replica].HandOver(g.t.Context(), g.request(p.holding, server, wire.PathHandOver, ""))
+	g.receive(p.holding, m, &progress, err)
+	switch objection := g.monitor.allowsHandOver(server); {
+	case err == nil && objection != nil:
+		return fmt.Errorf("%w: a hand-over at %s, though %w", errTooMuch, server, objection)
+	case err == nil:
+		g.seen[sawHandOver]++
+		g.monitor.nextStep()
+	case objection == nil && p.current:
+		return fmt.Errorf("%w: a hand-over at %s: %w", errTooLittle, server, err)
+	}
+	return nil
+}
+
+func (g *game) resume(p presented, m move) (wire.Progress, error) {
+	progress, err := g.gates[p.step.At][m.Replica].Resume(g.t.Context(), g.request(p.holding, p.step.At, wire.PathResume, ""))
+	g.receive(p.holding, m, &progress, err)
+	if refused, ok := errors.AsType[*refusal.Error](err); ok && refused.Progress != nil {
+		return *refused.Progress, nil
+	}
+	return progress, err
+}
+
+// resolve has an operator settle the current position, which works only if it is in doubt.
+func (g *game) resolve(m move) error {
+	if g.monitor.finished() {
+		return nil
+	}
+	step, id := g.monitor.plan.Steps[g.monitor.step], g.newID()
+	outcome, values := ledger.Done, map[string]string{}
+	if m.Answer == rejected {
+		outcome = ledger.Open
+	} else if g.monitor.needsID() {
+		values[step.Capture] = id
+	}
+	access, err := token.Inspect(g.kept[0].token)
+	g.must(err)
+	_, err = g.gates[step.At][m.Replica].Resolve(g.t.Context(), access.Grant.Session, outcome, values)
+	switch resolvable := g.monitor.doubt && !g.monitor.running; {
+	case err == nil && !resolvable:
+		return fmt.Errorf("%w: a resolve of what is not in doubt", errTooMuch)
+	case err != nil && resolvable:
+		return fmt.Errorf("%w: a resolve: %w", errTooLittle, err)
+	case resolvable:
+		g.seen[sawResolve]++
+		if g.monitor.doubt = false; outcome == ledger.Done {
+			g.monitor.succeed(id)
+		}
+	}
+	return nil
+}
+
+// finish lets the backend answer and an operator resolve. An honest client that has
+// only one token, however old, must then be able to complete the session.
+func (g *game) finish(age int) error {
+	honest := move{Kind: call, Copies: 1, Answer: accepted}
+	if err := cmp.Or(g.reply(honest), g.resolve(honest)); err != nil {
+		return err
+	}
+	g.kept = []holding{g.back(age)}
+	// Each round passes at least one position, and a step has at most three.
+	for range 3*mostSteps + 1 {
+		p := g.read(g.back(0))
+		progress, err := g.resume(p, honest)
+		switch {
+		case err != nil:
+			return fmt.Errorf("an honest client cannot resume: %w", err)
+		case progress.Remaining == 0 && g.monitor.finished():
+			return nil
+		case progress.Token == p.token:
+			if err := g.make(honest); err != nil {
+				return fmt.Errorf("an honest client cannot go on: %w", err)
+			}
+		}
+	}
+	return fmt.Errorf("an honest client is stuck, with the monitor at position %d", g.monitor.position())
+}
