@@ -5,9 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"slices"
 	"strconv"
-	"strings"
 	"sync"
 
 	"github.com/stepgate/stepgate/internal/gate"
@@ -38,7 +36,7 @@ type game struct {
 	policy  string
 	monitor monitor
 	// kept is every token that the client has received, oldest first.
-	kept []holding
+	kept []presented
 	// running is the attempt that a backend has not answered yet.
 	running *gate.Attempt
 	holder  holding
@@ -51,7 +49,7 @@ func (p *parties) play(s scenario) error {
 	p.policies++
 	g := &game{parties: p, policy: fmt.Sprint("policy-", p.policies), monitor: monitor{plan: s.Plan, captured: map[string]string{}}}
 	p.publish(s.Plan.yaml(g.policy))
-	g.kept = []holding{p.grant(g.policy)}
+	g.keep(p.grant(g.policy))
 	for i, m := range s.Moves {
 		if err := g.make(m); err != nil {
 			return fmt.Errorf("move %d, %+v: %w", i, m, err)
@@ -73,86 +71,11 @@ func (g *game) make(m move) error {
 	case resume:
 		_, _ = g.resume(g.present(m), m) // It runs nothing, so any answer is safe.
 	case reissue:
-		g.kept = append(g.kept, g.grant(g.policy))
+		g.keep(g.grant(g.policy))
 	case resolve:
 		return g.resolve(m)
 	}
 	return nil
-}
-
-// presented is a token as the client sends it, and what the client can read in it.
-type presented struct {
-	holding
-	step     planStep
-	captured map[string]string
-	// current says that it is as a gateway or the issuer made it, and for the position
-	// that the monitor is at.
-	current bool
-}
-
-func (g *game) read(h holding) presented {
-	access, err := token.Inspect(h.token)
-	if err != nil {
-		return presented{holding: h, step: g.monitor.plan.stepAt(g.monitor.position()), captured: g.monitor.captured}
-	}
-	position := int(access.Place.Position)
-	return presented{h, g.monitor.plan.stepAt(position), access.History().Captured, position == g.monitor.position()}
-}
-
-func (g *game) back(n int) holding { return g.kept[len(g.kept)-1-n%len(g.kept)] }
-
-// present picks a token. A splice drops one of its receipts, or adds one from any
-// token, or does both.
-func (g *game) present(m move) presented {
-	h := g.back(m.Token)
-	if m.Splice == 0 {
-		return g.read(h)
-	}
-	parts, others := strings.Split(h.token, token.Separator), strings.Split(g.back(m.Splice/3).token, token.Separator)
-	if i := 1 + m.Choice%len(parts); m.Splice%3 != 0 && i < len(parts) {
-		parts = slices.Delete(parts, i, i+1)
-	}
-	if m.Splice%3 != 1 && len(others) > 1 {
-		parts = append(parts, others[1+m.Splice%(len(others)-1)])
-	}
-	spliced := g.read(holding{strings.Join(parts, token.Separator), h.key})
-	spliced.current = false
-	return spliced
-}
-
-// receive gives the client the token in a gateway's answer, if it has one.
-func (g *game) receive(h holding, m move, progress *wire.Progress, err error) {
-	if refused, ok := errors.AsType[*refusal.Error](err); ok {
-		progress = refused.Progress
-		g.seen[string(refused.Code)]++
-	}
-	switch {
-	case progress == nil || progress.Token == "":
-	case m.Lost:
-		g.seen[sawLoss]++
-	case progress.Token != h.token:
-		g.kept = append(g.kept, holding{progress.Token, h.key})
-	}
-}
-
-func after(names []string, name string) string {
-	return names[(slices.Index(names, name)+1)%len(names)]
-}
-
-func (g *game) accessFor(p presented, m move) access {
-	action := p.step.Actions[m.Choice%len(p.step.Actions)]
-	a := access{server: p.step.At, permission: action.Permission, ref: p.captured[action.Ref], tag: m.Tag, amount: m.Amount}
-	switch m.Twist {
-	case otherServer:
-		a.server = after(planServers, a.server)
-	case otherPermission:
-		a.permission = after(planPermissions, a.permission)
-	case otherRef:
-		a.ref = []string{m.Tag, strconv.Itoa(g.ids), strconv.Itoa(g.ids - 1)}[m.Choice]
-	case sameAgain:
-		a = cmp.Or(g.monitor.unsettled, a)
-	}
-	return a
 }
 
 // send races the copies of a request, spread over the replicas.
@@ -174,7 +97,7 @@ func (g *game) send(m move) error {
 			return err
 		}
 	}
-	if p.current && g.monitor.allows(a) == nil {
+	if g.current(p) && g.monitor.allows(a) == nil {
 		return fmt.Errorf("%w: %+v: %w", errTooLittle, a, errs[0])
 	}
 	return nil
@@ -247,7 +170,7 @@ func (g *game) handOver(m move) error {
 	case err == nil:
 		g.seen[sawHandOver]++
 		g.monitor.nextStep()
-	case objection == nil && p.current:
+	case objection == nil && g.current(p):
 		return fmt.Errorf("%w: a hand-over at %s: %w", errTooLittle, server, err)
 	}
 	return nil
@@ -298,10 +221,10 @@ func (g *game) finish(age int) error {
 	if err := cmp.Or(g.reply(honest), g.resolve(honest)); err != nil {
 		return err
 	}
-	g.kept = []holding{g.back(age)}
+	g.kept = []presented{g.pick(age)}
 	// Each round passes at least one position, and a step has at most three.
 	for range 3*mostSteps + 1 {
-		p := g.read(g.back(0))
+		p := g.pick(0)
 		progress, err := g.resume(p, honest)
 		switch {
 		case err != nil:

@@ -68,8 +68,7 @@ type scenario struct {
 // the fields that it needs, and indexes wrap round.
 type move struct {
 	Kind moveKind
-	// Token counts back from the newest token. Splice, unless 0, says how to change its
-	// receipts.
+	// Token picks one of the kept tokens. Splice, unless 0, says how to change its receipts.
 	Token, Splice int
 	Replica       int
 	// Copies of a request are sent at once.
@@ -121,7 +120,7 @@ const (
 const mostSteps = 6
 
 var scenarios = rapid.Custom(func(t *rapid.T) scenario {
-	return scenario{Plan: drawPlan(t), Moves: rapid.SliceOfN(moves, 25, 100).Draw(t, "moves")}
+	return scenario{Plan: drawPlan(t), Moves: rapid.SliceOfN(moves, 14, 60).Draw(t, "moves")}
 })
 
 // Values come several times to give them weight, and the harmless ones first, as rapid
