@@ -12,7 +12,7 @@ import (
 )
 
 var errUnreachable = errors.New("a reverse_proxy comes before stepgate and answers first, so the backend would be unguarded; " +
-	"put stepgate first in its route block, or leave the order to Caddy")
+	"put stepgate first, and give what needs no guard a public line or a handle block of its own")
 
 // checkReachable fails if a proxy ahead of the handler being provisioned takes
 // requests that are meant for it. Caddy itself loads such a config without a word.
@@ -39,9 +39,7 @@ func proxiesBeforeUs(routes caddyhttp.RouteList) bool {
 	if ours < 0 {
 		return false
 	}
-	if slices.ContainsFunc(routes[:ours], func(r caddyhttp.Route) bool {
-		return (matchesAll(r) || reflect.DeepEqual(r.MatcherSets, routes[ours].MatcherSets)) && proxies(r)
-	}) {
+	if slices.ContainsFunc(routes[:ours], func(r caddyhttp.Route) bool { return overlaps(r, routes[ours]) && proxies(r) }) {
 		return true
 	}
 	proxied := false
@@ -56,6 +54,16 @@ func proxiesBeforeUs(routes caddyhttp.RouteList) bool {
 		proxied = proxied || h.proxies()
 	}
 	return false
+}
+
+// overlaps reports whether an earlier route takes requests that ours is there to
+// see. Other sites, and sibling handle blocks, are alternatives on purpose.
+func overlaps(earlier, ours caddyhttp.Route) bool {
+	if matchesAll(earlier) || reflect.DeepEqual(earlier.MatcherSets, ours.MatcherSets) {
+		return true
+	}
+	alternative := earlier.Terminal || (earlier.Group != "" && earlier.Group == ours.Group)
+	return matchesAll(ours) && !alternative
 }
 
 func matchesAll(r caddyhttp.Route) bool { return len(r.MatcherSets) == 0 && len(r.MatcherSetsRaw) == 0 }

@@ -43,7 +43,7 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 	case err != nil:
 		return x.refuse(err)
 	case !isOwn && x.req.Match.Route.Public():
-		return x.pass("")
+		return x.servePublic()
 	case !started:
 		return x.refuse(refusal.New(refusal.LedgerUnavailable, "the gateway is starting or stopping; try again"))
 	case isOwn:
@@ -56,6 +56,14 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 		return x.refuse(err)
 	}
 	return x.forward(attempt)
+}
+
+// servePublic forwards a public request, unless its form asks for another method.
+func (x *exchange) servePublic() error {
+	if _, err := x.readParams(); err != nil {
+		return x.refuse(err)
+	}
+	return x.pass("")
 }
 
 func (x *exchange) readParams() (route.Input, error) {

@@ -39,12 +39,14 @@ func (module) Routes() []caddy.AdminRoute {
 	}
 }
 
+var errNoParty = elsewhere("has no gateway and no authorization server", "one that has")
+
 // serve runs answer on the config now in service, with its ledger held open.
 func serve[Reply any](answer func(*process, *http.Request) (Reply, error)) caddy.AdminHandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) error {
 		loaded, err := caddy.ActiveContext().AppIfConfigured(caddyapp.Name)
 		if err != nil {
-			return elsewhere("has no gateway and no authorization server", "one that has")
+			return errNoParty
 		}
 		app := loaded.(*caddyapp.App)
 		leave, ok := app.Enter(r.Context())
@@ -54,7 +56,7 @@ func serve[Reply any](answer func(*process, *http.Request) (Reply, error)) caddy
 		defer leave()
 		p := newProcess(app)
 		if len(p.issuers)+len(p.gates) == 0 {
-			return elsewhere("has no gateway and no authorization server", "one that has")
+			return errNoParty
 		}
 		reply, err := answer(p, r)
 		if err != nil {
@@ -76,9 +78,9 @@ func action[Body, Reply any](
 ) func(*process, *http.Request) (Reply, error) {
 	return func(p *process, r *http.Request) (reply Reply, err error) {
 		e := event{zap.String("action", name), zap.String("remote", r.RemoteAddr)}
-		var body Body
-		if err = readBody(r, &body); err == nil {
-			reply, err = act(p, r, body, &e)
+		body, err := readBody[Body](r)
+		if err == nil {
+			reply, err = act(p, r, *body, &e)
 		}
 		if err != nil {
 			p.audit.Warn("operator", append(e, zap.String("code", "failed"), zap.String("detail", err.Error()))...)
@@ -90,20 +92,20 @@ func action[Body, Reply any](
 }
 
 // readBody is strict, as a misspelt field would widen an action.
-func readBody[Body any](r *http.Request, into *Body) error {
+func readBody[Body any](r *http.Request) (body *Body, err error) {
 	// A web page can send other types without asking first.
 	if mediaType, _, _ := mime.ParseMediaType(r.Header.Get("Content-Type")); mediaType != "application/json" {
-		return refuse(http.StatusUnsupportedMediaType, "send the body as application/json")
+		return nil, refuse(http.StatusUnsupportedMediaType, "send the body as application/json")
 	}
 	decoder := json.NewDecoder(http.MaxBytesReader(nil, r.Body, limits.FormBytes))
 	decoder.DisallowUnknownFields()
-	if err := decoder.Decode(into); err != nil {
-		return invalid("reading the body: %v", err)
+	if err := decoder.Decode(&body); err != nil {
+		return nil, invalid("reading the body: %v", err)
 	}
-	if _, err := decoder.Token(); !errors.Is(err, io.EOF) {
-		return invalid("the body holds more than one JSON value")
+	if _, err := decoder.Token(); body == nil || !errors.Is(err, io.EOF) {
+		return nil, invalid("the body must be one JSON object")
 	}
-	return nil
+	return body, nil
 }
 
 func refuse(status int, format string, args ...any) error {

@@ -2,7 +2,6 @@ package gate
 
 import (
 	"context"
-	"encoding/base64"
 	"errors"
 	"fmt"
 	"net/http"
@@ -13,6 +12,7 @@ import (
 	"github.com/stepgate/stepgate/internal/jws"
 	"github.com/stepgate/stepgate/internal/ledger"
 	"github.com/stepgate/stepgate/internal/limits"
+	"github.com/stepgate/stepgate/internal/route"
 	"github.com/stepgate/stepgate/internal/sequence"
 	"github.com/stepgate/stepgate/internal/wire"
 )
@@ -24,6 +24,7 @@ type Attempt struct {
 	action  *sequence.Action
 	claim   ledger.Claim
 	pending Pending
+	digest  route.Digest
 }
 
 // Result is how an attempt ended.
@@ -39,10 +40,10 @@ type Result struct {
 // IdempotencyKey returns the key for the backend, or "" if the permission is not
 // idempotent. It is the same for every attempt with this request.
 func (a *Attempt) IdempotencyKey() string {
-	if a.claim.Request == (ledger.ID{}) {
+	if !a.req.Match.Route.Idempotent {
 		return ""
 	}
-	return jws.Digest(fmt.Sprint(a.gate.Issuer, " ", a.claim.Session.ID, " ", a.claim.Position, " ", base64.RawURLEncoding.EncodeToString(a.claim.Request[:])))
+	return jws.Digest(fmt.Sprintf("%s %s %d %x", a.gate.Issuer, a.claim.Session.ID, a.claim.Position, a.digest))
 }
 
 // NeedsBody reports whether Succeeded must be given the response's body.

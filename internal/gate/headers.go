@@ -1,6 +1,7 @@
 package gate
 
 import (
+	"cmp"
 	"net/http"
 	"strconv"
 	"strings"
@@ -96,6 +97,7 @@ func (a *Attempt) Prepare() Identity {
 	if a.NeedsBody() {
 		// A range would let the client choose the bytes that results are read from.
 		delete(h, "Range")
+		keepReadableEncodings(h)
 	}
 	id := Identity{Client: grant.Client, Session: grant.Session, Permission: a.action.Permission, Position: strconv.FormatInt(a.claim.Position, 10)}
 	h[wire.HeaderClient] = []string{id.Client}
@@ -103,4 +105,22 @@ func (a *Attempt) Prepare() Identity {
 	h[wire.HeaderPermission] = []string{id.Permission}
 	h[wire.HeaderPosition] = []string{id.Position}
 	return id
+}
+
+// keepReadableEncodings stops the backend from choosing a compression, such as
+// Brotli, in which results cannot be read.
+func keepReadableEncodings(h http.Header) {
+	const name = "Accept-Encoding"
+	if h[name] == nil {
+		return
+	}
+	var kept []string
+	for offer := range strings.SplitSeq(strings.Join(h[name], ","), ",") {
+		coding, _, _ := strings.Cut(offer, ";")
+		switch strings.ToLower(strings.TrimSpace(coding)) {
+		case "gzip", "deflate", "zstd":
+			kept = append(kept, strings.TrimSpace(offer))
+		}
+	}
+	h.Set(name, cmp.Or(strings.Join(kept, ", "), "identity"))
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"strings"
 
+	"github.com/stepgate/stepgate/internal/ledger"
 	"github.com/stepgate/stepgate/internal/limits"
 	"github.com/stepgate/stepgate/internal/refusal"
 	"github.com/stepgate/stepgate/internal/route"
@@ -35,7 +36,11 @@ func (g *Gate) permit(req *Request) (*Attempt, error) {
 	a.pending.Facts = access.Own().Then(left)
 	// The record must not read as in doubt while the gateway can still settle it.
 	a.claim.Timeout = rt.Timeout + limits.LedgerTime
-	a.claim.Request = input.Digest
+	if a.digest = input.Digest; rt.Idempotent {
+		// The ledger keeps 96 bits, few enough for a client to find two requests
+		// that share them, if it could compute them.
+		a.claim.Request = ledger.ID(req.signer.Blind(a.digest[:]))
+	}
 	a.claim.Pending = encode(a.pending)
 	return a, nil
 }

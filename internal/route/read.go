@@ -6,7 +6,6 @@ import (
 	"net/http"
 	"strings"
 
-	"github.com/stepgate/stepgate/internal/ledger"
 	"github.com/stepgate/stepgate/internal/sequence"
 )
 
@@ -15,7 +14,7 @@ type Input struct {
 	// Params lacks the parameters that the request does not have.
 	Params sequence.Values
 	// Digest identifies the request. It is set on an idempotent route only.
-	Digest ledger.ID
+	Digest Digest
 }
 
 // Read returns the parameters of the request that m was matched from. On a
@@ -82,10 +81,13 @@ func (g *reading) headers(r *http.Request) error {
 	return nil
 }
 
+// Digest is the SHA-256 of a request. The zero value means none.
+type Digest [sha256.Size]byte
+
 // digest hashes everything that can change what the backend does, as far as
 // the route knows. Each list and text comes after its length, so that no two
 // requests give the same input.
-func (m Match) digest(r *http.Request, body []byte) ledger.ID {
+func (m Match) digest(r *http.Request, body []byte) Digest {
 	head := make([]byte, 0, 256)
 	add := func(texts ...string) {
 		head = binary.AppendUvarint(head, uint64(len(texts)))
@@ -104,5 +106,5 @@ func (m Match) digest(r *http.Request, body []byte) ledger.ID {
 	h := sha256.New()
 	h.Write(head)
 	h.Write(body)
-	return ledger.ID(h.Sum(nil))
+	return Digest(h.Sum(nil))
 }

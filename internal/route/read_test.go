@@ -5,7 +5,6 @@ import (
 	"testing"
 	"unicode"
 
-	"github.com/stepgate/stepgate/internal/ledger"
 	"github.com/stepgate/stepgate/internal/limits"
 	"github.com/stepgate/stepgate/internal/refusal"
 	"github.com/stepgate/stepgate/internal/sequence"
@@ -213,20 +212,20 @@ func TestBodyMustAgreeWithItsHeaders(t *testing.T) {
 func TestDigestTellsRequestsApart(t *testing.T) {
 	route := charge(Binding{"a", Header, "A"}, Binding{"b", Header, "B"})
 	route.Idempotent, route.AllowQuery = true, []string{"*"}
-	digest := func(line, body string, headers ...string) ledger.ID {
+	digest := func(line, body string, headers ...string) Digest {
 		in, err := send(t, route, line, body, headers...)
 		if err != nil {
 			t.Fatal(err)
 		}
 		return in.Digest
 	}
-	distinct := []ledger.ID{
+	distinct := []Digest{
 		{}, digest(charges, ""), digest("POST /accounts/bob/charges", ""), digest(charges+"?x", ""), digest(charges, "x"),
 		digest(charges, "x", "Content-Type: a/b"), digest(charges, "x", "Content-Type: a/b", "Content-Encoding: gzip"),
 		digest(charges, "", "A: x"), digest(charges, "", "B: x"), digest(charges, "", "A:"), digest(charges, "", "A: x", "B: y"),
 		digest(charges, "", "A: xy", "B:"),
 	}
-	seen := map[ledger.ID]int{}
+	seen := map[Digest]int{}
 	for i, id := range distinct {
 		if j, ok := seen[id]; ok {
 			t.Errorf("requests %d and %d have one digest", j, i)
@@ -236,7 +235,7 @@ func TestDigestTellsRequestsApart(t *testing.T) {
 	if digest(charges, "x", "Dpop: 1") != digest(charges, "x", "Dpop: 2") {
 		t.Error("a fresh proof changed the digest")
 	}
-	if route.Idempotent = false; digest(charges, "x") != (ledger.ID{}) {
+	if route.Idempotent = false; digest(charges, "x") != (Digest{}) {
 		t.Error("a route that is not idempotent has a digest")
 	}
 }

@@ -1,6 +1,9 @@
 package token
 
 import (
+	"crypto/hmac"
+	"crypto/sha256"
+
 	"github.com/stepgate/stepgate/internal/jws"
 	"github.com/stepgate/stepgate/internal/keys"
 	"github.com/stepgate/stepgate/internal/sequence"
@@ -25,17 +28,24 @@ type Receipt struct {
 // Signer is one key of a gateway.
 type Signer struct {
 	*keys.Private
-	secret []byte
+	secret, blinding []byte
+}
+
+// Blind returns a digest of data that nobody without the key can compute.
+func (s Signer) Blind(data []byte) []byte {
+	mac := hmac.New(sha256.New, s.blinding)
+	mac.Write(data)
+	return mac.Sum(nil)
 }
 
 // Keyring holds a gateway's keys, in order of preference.
 type Keyring []Signer
 
-// NewKeyring derives each key's MAC secret.
+// NewKeyring derives each key's secrets.
 func NewKeyring(private []*keys.Private) Keyring {
 	ring := make(Keyring, len(private))
 	for i, key := range private {
-		ring[i] = Signer{Private: key, secret: key.Derive("receipt")}
+		ring[i] = Signer{Private: key, secret: key.Derive("receipt"), blinding: key.Derive("blinding")}
 	}
 	return ring
 }

@@ -27,6 +27,28 @@ type Call struct {
 func (c Call) Do(ctx context.Context, client *http.Client) ([]byte, error) {
 	ctx, cancel := context.WithTimeout(ctx, c.Timeout)
 	defer cancel()
+	resp, err := c.send(ctx, client)
+	if err != nil && ctx.Err() == nil {
+		// Every call may be repeated, and a peer that reloads drops a few connections.
+		resp, err = c.send(ctx, client)
+	}
+	if err != nil {
+		return nil, err
+	}
+	defer resp.Body.Close()
+	body, err := io.ReadAll(io.LimitReader(resp.Body, c.MaxBytes+1))
+	switch where := resp.Request.URL.Host + resp.Request.URL.Path; {
+	case err != nil:
+		return nil, fmt.Errorf("reading the answer of %s: %w", where, err)
+	case resp.StatusCode != http.StatusOK:
+		return nil, fmt.Errorf("%s answered %d: %.200q", where, resp.StatusCode, body)
+	case int64(len(body)) > c.MaxBytes:
+		return nil, fmt.Errorf("%s answered with more than %d bytes", where, c.MaxBytes)
+	}
+	return body, nil
+}
+
+func (c Call) send(ctx context.Context, client *http.Client) (*http.Response, error) {
 	method := http.MethodGet
 	if c.JWT != "" {
 		method = http.MethodPost
@@ -38,25 +60,8 @@ func (c Call) Do(ctx context.Context, client *http.Client) ([]byte, error) {
 	maps.Copy(req.Header, c.Header)
 	if c.JWT != "" {
 		req.Header.Set("Content-Type", MediaJWT)
-		// Every call may be repeated. This sends no header, and lets Go try again
-		// when the peer has just closed an idle connection.
-		req.Header["Idempotency-Key"] = nil
 	}
-	resp, err := client.Do(req)
-	if err != nil {
-		return nil, err
-	}
-	defer resp.Body.Close()
-	body, err := io.ReadAll(io.LimitReader(resp.Body, c.MaxBytes+1))
-	switch where := req.URL.Host + req.URL.Path; {
-	case err != nil:
-		return nil, fmt.Errorf("reading the answer of %s: %w", where, err)
-	case resp.StatusCode != http.StatusOK:
-		return nil, fmt.Errorf("%s answered %d: %.200q", where, resp.StatusCode, body)
-	case int64(len(body)) > c.MaxBytes:
-		return nil, fmt.Errorf("%s answered with more than %d bytes", where, c.MaxBytes)
-	}
-	return body, nil
+	return client.Do(req)
 }
 
 // TraceContext returns the W3C trace headers of h, to pass on in a call.
