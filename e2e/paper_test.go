@@ -129,7 +129,7 @@ func (p *paperPayment) headers(account, amount string) []string {
 	return []string{"grant-type: client_credentials", "client-assertion-type: jwt-bearer", "client-assertion: " + p.b.Sign(rig.Claims{
 		"client_id": "B", "issuer": "ApplicationB", "application": "Payment", "exp": p.b.Now().Unix() + 120,
 		// An assertion is single use by its hash, so two in one second must differ.
-		"nonce": rand.Text(),
+		"nonce":            rand.Text(),
 		"objectAttribute":  rig.Claims{"resourceType": []string{"balance"}, "resourceID": account},
 		"structured_scope": rig.Claims{"actions": []string{"charge"}, "amount": amount},
 	})}

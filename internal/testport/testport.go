@@ -7,6 +7,7 @@ import (
 	"net"
 	"strconv"
 	"testing"
+	"time"
 )
 
 // The ports lie below those that the system gives to outgoing connections. Each
@@ -36,3 +37,22 @@ func Reserve(tb testing.TB) string {
 func listen(port int) (net.Listener, error) {
 	return net.Listen("tcp", "127.0.0.1:"+strconv.Itoa(port))
 }
+
+// Claim waits until no other test has claimed a fixed port, and keeps
+// it until this one ends. It is for configs that must run as they are shipped.
+func Claim(tb testing.TB, port int) {
+	tb.Helper()
+	for deadline := time.Now().Add(5 * time.Minute); ; time.Sleep(50 * time.Millisecond) {
+		claim, err := listen(port + claimOffset)
+		if err == nil {
+			tb.Cleanup(func() { _ = claim.Close() })
+			return
+		}
+		if time.Now().After(deadline) {
+			tb.Fatalf("port %d stays claimed: %v", port, err)
+		}
+	}
+}
+
+// claimOffset puts the twins of ports from 7000 to 8999 just below first.
+const claimOffset = 3000
