@@ -205,20 +205,6 @@ type zeros struct{}
 
 func (zeros) Read(p []byte) (int, error) { clear(p); return len(p), nil }
 
-// gauge reads one number from a process's metrics.
-func gauge(w *rig.World, p *rig.Process, name string) float64 {
-	w.T.Helper()
-	text, err := p.AdminRequest(get, "/metrics", "")
-	w.Must(err)
-	match := regexp.MustCompile(`(?m)^` + regexp.QuoteMeta(name) + ` (.+)$`).FindStringSubmatch(text)
-	if match == nil {
-		w.T.Fatalf("there is no metric %s", name)
-	}
-	value, err := strconv.ParseFloat(match[1], 64)
-	w.Must(err)
-	return value
-}
-
 func TestGigabyteUploadStreamsInConstantMemory(t *testing.T) {
 	const size = 1 << 30
 	sink := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {

@@ -1,10 +1,12 @@
 package main
 
 import (
+	"embed"
 	"fmt"
 	"net/http"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 	"time"
 
@@ -22,6 +24,7 @@ func TestMain(m *testing.M) { testscript.Main(m, map[string]func(){"stepgate": m
 //	$PORT1 ... $PORT4      loopback ports of its own
 //	$CADDY_ADMIN           a loopback address for Caddy's admin API
 //	expand <file>...       replaces $NAME in files with the environment's values
+//	shop [<file> <a> <b>]  copies the config in testdata/shop, with b in place of a in a file
 //	await <url>            waits until a GET of the URL is answered
 //	calls <n>              asserts that the backend has received n requests
 func TestScripts(t *testing.T) {
@@ -40,7 +43,7 @@ func TestScripts(t *testing.T) {
 			env.Setenv("GORACE", "atexit_sleep_ms=0")
 			return nil
 		},
-		Cmds: map[string]func(*testscript.TestScript, bool, []string){"expand": expand, "await": await, "calls": calls},
+		Cmds: map[string]func(*testscript.TestScript, bool, []string){"expand": expand, "shop": shop, "await": await, "calls": calls},
 	})
 }
 
@@ -49,6 +52,22 @@ type backendKey struct{}
 func expand(ts *testscript.TestScript, _ bool, files []string) {
 	for _, file := range files {
 		ts.Check(os.WriteFile(ts.MkAbs(file), []byte(os.Expand(ts.ReadFile(file), ts.Getenv)), 0o600))
+	}
+}
+
+//go:embed testdata/shop
+var shopFiles embed.FS
+
+func shop(ts *testscript.TestScript, _ bool, edit []string) {
+	for _, file := range must(shopFiles.ReadDir("testdata/shop")) {
+		text := string(must(shopFiles.ReadFile("testdata/shop/" + file.Name())))
+		if len(edit) > 0 && edit[0] == file.Name() {
+			if !strings.Contains(text, edit[1]) {
+				ts.Fatalf("%s has no %q", edit[0], edit[1])
+			}
+			text = strings.Replace(text, edit[1], edit[2], 1)
+		}
+		ts.Check(os.WriteFile(ts.MkAbs(file.Name()), []byte(text), 0o600))
 	}
 }
 

@@ -1,0 +1,98 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"net"
+	"os"
+	"os/exec"
+	"regexp"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/stepgate/stepgate/internal/rig"
+	"github.com/stepgate/stepgate/internal/testport"
+)
+
+// TestTutorialWorksAsWritten runs each sh block in an empty folder, with other
+// ports. A text block after it is output that must appear, where "..." is any
+// text. A block must fail if and only if that output shows an error.
+func TestTutorialWorksAsWritten(t *testing.T) {
+	backend, gateway, issuer := testport.Reserve(t), testport.Reserve(t), testport.Reserve(t)
+	ports := strings.NewReplacer(":9000", ":"+backend, ":8080", ":"+gateway, ":8081", ":"+issuer)
+	servers := map[string][]string{"stepgate respond": {backend}, "stepgate run": {gateway, issuer}}
+	sh := shell{dir: t.TempDir(), env: append(os.Environ(),
+		"HOME="+t.TempDir(), "XDG_DATA_HOME=", "XDG_CONFIG_HOME=", "GORACE=atexit_sleep_ms=0", "CADDY_ADMIN=127.0.0.1:"+testport.Reserve(t))}
+
+	blocks, _ := readPage(root + "/docs/tutorial.md")
+	refusals := 0
+	for i, b := range blocks {
+		if b.language != "sh" {
+			continue
+		}
+		script := ports.Replace(b.text)
+		if listens := servers[strings.Join(strings.Fields(script)[:2], " ")]; listens != nil {
+			sh.serve(t, script, listens)
+			continue
+		}
+		var want string
+		if i+1 < len(blocks) && blocks[i+1].language == "text" {
+			want = ports.Replace(blocks[i+1].text)
+		}
+		got, err := sh.command(t.Context(), script).CombinedOutput()
+		refused := strings.Contains(want, "Error:")
+		if (err != nil) != refused || !shows(got, want) {
+			t.Fatalf("tutorial.md:%d: error %v and output\n%s\nwant\n%s", b.line, err, got, want)
+		}
+		if refused {
+			refusals++
+		}
+	}
+	if refusals == 0 {
+		t.Error("the tutorial shows no refusal")
+	}
+}
+
+// shows reports whether output has the wanted lines, in order.
+func shows(output []byte, want string) bool {
+	parts := strings.FieldsFunc(strings.ReplaceAll(want, "...", "\n"), func(r rune) bool { return r == '\n' })
+	for i := range parts {
+		parts[i] = regexp.QuoteMeta(strings.TrimSpace(parts[i]))
+	}
+	return regexp.MustCompile("(?s)" + strings.Join(parts, ".*")).Match(output)
+}
+
+type shell struct {
+	dir string
+	env []string
+}
+
+func (s shell) command(ctx context.Context, script string) *exec.Cmd {
+	cmd := exec.CommandContext(ctx, "sh", "-e", "-c", script)
+	cmd.Dir, cmd.Env = s.dir, s.env
+	return cmd
+}
+
+// serve starts a command that runs until the test ends, and waits for its ports.
+func (s shell) serve(t *testing.T, script string, ports []string) {
+	var log bytes.Buffer
+	cmd := s.command(t.Context(), "exec "+script)
+	cmd.Stdout, cmd.Stderr = &log, &log
+	if err := cmd.Start(); err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() {
+		if _ = cmd.Wait(); t.Failed() {
+			t.Logf("%s%s", script, &log)
+		}
+	})
+	for deadline := time.Now().Add(rig.Patience); len(ports) > 0; time.Sleep(20 * time.Millisecond) {
+		conn, err := net.Dial("tcp", "127.0.0.1:"+ports[0])
+		if err == nil {
+			_, ports = conn.Close(), ports[1:]
+		} else if time.Now().After(deadline) {
+			t.Fatalf("%s never listened: %v", script, err)
+		}
+	}
+}
