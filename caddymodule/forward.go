@@ -72,10 +72,20 @@ func (x *exchange) forward(attempt *gate.Attempt) error {
 }
 
 func (f *forwarding) announce(id gate.Identity) {
-	f.replacer.Set("http.stepgate.client", id.Client)
-	f.replacer.Set("http.stepgate.session", id.Session)
-	f.replacer.Set("http.stepgate.permission", id.Permission)
-	f.replacer.Set("http.stepgate.position", id.Position)
+	// A provider is cheaper than four more entries in the replacer's own map.
+	f.replacer.Map(func(name string) (any, bool) {
+		switch name {
+		case "http.stepgate.client":
+			return id.Client, true
+		case "http.stepgate.session":
+			return id.Session, true
+		case "http.stepgate.permission":
+			return id.Permission, true
+		case "http.stepgate.position":
+			return id.Position, true
+		}
+		return nil, false
+	})
 	// A forward_auth before us has set it.
 	f.replacer.Delete(proxyStatus)
 }

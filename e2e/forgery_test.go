@@ -72,7 +72,7 @@ func TestAsGrantedOnlyWithEveryServersOwnReceipt(t *testing.T) {
 		access, err := token.Inspect(grant)
 		w.Must(err)
 		mac := func(position int64) string {
-			text, err := jws.MAC([]byte("guess"), jws.Header{Type: token.TypeReceipt, KeyID: keyB.Thumbprint()},
+			text, err := jws.MAC(jws.NewMACKey([]byte("guess"), jws.Header{Type: token.TypeReceipt, KeyID: keyB.Thumbprint()}),
 				token.Receipt{Grant: access.Grant.Hash, Position: position})
 			w.Must(err)
 			return text

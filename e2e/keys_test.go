@@ -128,7 +128,7 @@ func TestGatewaysKeyRotatesInTheMiddleOfASession(t *testing.T) {
 	fresh.Step(post, r.a, "")
 	access, err := token.Inspect(fresh.Token)
 	r.Must(err)
-	guess, err := jws.MAC([]byte("guess"), jws.Header{Type: token.TypeReceipt, KeyID: r.Key("b2").Thumbprint()}, token.Receipt{Grant: access.Grant.Hash, Position: 1})
+	guess, err := jws.MAC(jws.NewMACKey([]byte("guess"), jws.Header{Type: token.TypeReceipt, KeyID: r.Key("b2").Thumbprint()}), token.Receipt{Grant: access.Grant.Hash, Position: 1})
 	r.Must(err)
 	fresh.With(join(fresh.Token, guess)).Try(post, behind.URL+"/b", "").Want("token_invalid").Saying("ledger does not bear it out")
 	fresh.Step(post, r.b, "")

@@ -13,16 +13,11 @@ import (
 	"strings"
 	"time"
 
-	"github.com/golang-jwt/jwt/v5"
-
 	"github.com/stepgate/stepgate/internal/keys"
 )
 
 // b64 is strict, so that a token has one spelling for each signature.
 var b64 = base64.RawURLEncoding.Strict()
-
-// HS256 is the algorithm of a MAC.
-const HS256 = "HS256"
 
 // Header is a JOSE header.
 type Header struct {
@@ -60,9 +55,6 @@ func Parse(text, typ string) (Token, Header, error) {
 	h, err := t.Header(typ)
 	return t, h, err
 }
-
-// RawHeader returns the header as it was sent.
-func (t Token) RawHeader() string { return t.header }
 
 // Header reads the header. A non-empty typ must be the header's.
 func (t Token) Header(typ string) (Header, error) {
@@ -126,52 +118,55 @@ func (t Token) Verify(algorithm string, key *keys.Public) error {
 	return key.Verify(algorithm, t.signed, signature)
 }
 
-// VerifyMAC checks an HS256 signature.
-func (t Token) VerifyMAC(secret []byte) error {
-	signature, err := b64.DecodeString(t.signature)
-	if err != nil || jwt.SigningMethodHS256.Verify(t.signed, signature, secret) != nil {
-		return errors.New("its signature does not verify")
-	}
-	return nil
-}
-
 // Hash covers the header and payload only, because an ECDSA signature has two
 // valid forms.
 func (t Token) Hash() string { return Digest(t.signed) }
 
 // Digest returns the SHA-256 of text in base64url.
-func Digest(text string) string {
-	sum := sha256.Sum256([]byte(text))
-	return b64.EncodeToString(sum[:])
+func Digest[T string | []byte](text T) string {
+	// In pieces, so that a long text is not copied to the heap.
+	var piece [512]byte
+	h := sha256.New()
+	for len(text) > 0 {
+		n := copy(piece[:], text)
+		h.Write(piece[:n])
+		text = text[n:]
+	}
+	return b64.EncodeToString(h.Sum(piece[:0]))
 }
 
 // Sign makes a token. The key sets the header's algorithm.
 func Sign[C any](key *keys.Private, h Header, claims C) (string, error) {
 	h.Algorithm = key.Algorithm()
-	return seal(h, claims, key.Sign)
+	return seal(h.encode(), claims, key.Sign)
 }
 
-// MAC makes an HS256 token.
-func MAC[C any](secret []byte, h Header, claims C) (string, error) {
-	h.Algorithm = HS256
-	return seal(h, claims, func(signed string) ([]byte, error) { return jwt.SigningMethodHS256.Sign(signed, secret) })
+func (h Header) encode() string {
+	data, _ := json.Marshal(h) // Strings always marshal.
+	return b64.EncodeToString(data)
 }
 
-func seal[C any](h Header, claims C, sign func(string) ([]byte, error)) (string, error) {
-	header, err := json.Marshal(h)
-	if err != nil {
-		return "", err
-	}
+func seal[C any](header string, claims C, sign func(string) ([]byte, error)) (string, error) {
 	payload, err := json.Marshal(claims)
 	if err != nil {
 		return "", err
 	}
-	signed := b64.EncodeToString(header) + "." + b64.EncodeToString(payload)
-	signature, err := sign(signed)
+	// The room for a signature fits all but RSA.
+	var text strings.Builder
+	text.Grow(len(header) + 2 + b64.EncodedLen(len(payload)) + b64.EncodedLen(64))
+	text.WriteString(header)
+	writePart(&text, payload)
+	signature, err := sign(text.String())
 	if err != nil {
 		return "", err
 	}
-	return signed + "." + b64.EncodeToString(signature), nil
+	writePart(&text, signature)
+	return text.String(), nil
+}
+
+func writePart(text *strings.Builder, part []byte) {
+	var room [1024]byte
+	text.Write(b64.AppendEncode(append(room[:0], '.'), part))
 }
 
 // Date is a NumericDate from another's library, which may have a fraction.

@@ -27,8 +27,9 @@ const (
 	// TokenCacheBytes bounds the text of the verified tokens that a gateway
 	// remembers. Their parsed form takes about three times as much.
 	TokenCacheBytes = 4 << 20
-	// ProofKeyCache bounds the parsed client keys that are remembered.
-	ProofKeyCache = 4096
+	// HeaderCache bounds the parsed keys of proofs, and of receipts, that are
+	// remembered.
+	HeaderCache = 4096
 )
 
 // Sequences and policies.

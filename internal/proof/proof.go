@@ -9,10 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"strings"
 	"time"
-
-	"github.com/maypok86/otter/v2"
 
 	"github.com/stepgate/stepgate/internal/jws"
 	"github.com/stepgate/stepgate/internal/keys"
@@ -57,21 +54,15 @@ type Proof struct {
 	ID ledger.ID
 }
 
-// Checker checks proofs. It remembers the keys in their headers, which a client
-// repeats on every request.
+// Checker checks proofs.
 type Checker struct {
 	skew    time.Duration
-	signers *otter.Cache[string, signer]
-}
-
-type signer struct {
-	key       *keys.Public
-	algorithm string
+	signers *jws.Claimants
 }
 
 // NewChecker returns a checker that allows a client's clock to be off by skew.
 func NewChecker(skew time.Duration) *Checker {
-	return &Checker{skew: skew, signers: otter.Must(&otter.Options[string, signer]{MaximumSize: limits.ProofKeyCache})}
+	return &Checker{skew: skew, signers: jws.NewClaimants(proofType)}
 }
 
 // Life is how long a used proof must be remembered: its whole window, the time
@@ -95,13 +86,13 @@ func (c *Checker) Check(h http.Header, want Target, thumbprint string, now time.
 	if err != nil {
 		return Proof{}, err
 	}
-	s, known := c.signers.GetIfPresent(t.RawHeader())
-	if !known {
-		if s, err = signerOf(t); err != nil {
-			return Proof{}, err
-		}
-	}
-	if thumbprint != "" && s.key.Thumbprint() != thumbprint {
+	s, err := c.signers.Of(t)
+	switch {
+	case err != nil:
+		return Proof{}, err
+	case s.Key == nil:
+		return Proof{}, fmt.Errorf("it claims algorithm %s, and a proof needs a signature", s.Algorithm)
+	case thumbprint != "" && s.Key.Thumbprint() != thumbprint:
 		return Proof{}, errors.New("it is not signed with the key that the grant is bound to")
 	}
 	got, err := jws.Claims[claims](t)
@@ -111,23 +102,10 @@ func (c *Checker) Check(h http.Header, want Target, thumbprint string, now time.
 	if err := c.checkClaims(got, want, now); err != nil {
 		return Proof{}, err
 	}
-	if err := t.Verify(s.algorithm, s.key); err != nil {
+	if err := t.Verify(s.Algorithm, s.Key); err != nil {
 		return Proof{}, err
 	}
-	// Padding must not buy a larger share of memory than an ordinary key takes.
-	if !known && len(t.RawHeader()) <= limits.ProofBytes/4 {
-		c.signers.Set(strings.Clone(t.RawHeader()), s)
-	}
-	return Proof{Thumbprint: s.key.Thumbprint(), ID: ID("proof", s.key.Thumbprint(), got.ID)}, nil
-}
-
-func signerOf(t jws.Token) (signer, error) {
-	h, err := t.Header(proofType)
-	if err != nil {
-		return signer{}, err
-	}
-	key, err := h.Key()
-	return signer{key: key, algorithm: h.Algorithm}, err
+	return Proof{Thumbprint: s.Key.Thumbprint(), ID: ID("proof", s.Key.Thumbprint(), got.ID)}, nil
 }
 
 func (c *Checker) checkClaims(got *claims, want Target, now time.Time) error {
@@ -164,5 +142,5 @@ func Certificate(state *tls.ConnectionState) string {
 	if state == nil || len(state.PeerCertificates) == 0 {
 		return ""
 	}
-	return jws.Digest(string(state.PeerCertificates[0].Raw))
+	return jws.Digest(state.PeerCertificates[0].Raw)
 }

@@ -74,7 +74,17 @@ func Inspect(text string) (*Access, error) {
 			}
 			return readGrant(t)
 		},
-		func(part string) (*Receipt, error) { return readReceipt(part, nil) })
+		func(part string) (*Receipt, error) {
+			t, err := jws.Split(part)
+			if err != nil {
+				return nil, err
+			}
+			by, err := t.Claimant(TypeReceipt)
+			if err != nil {
+				return nil, err
+			}
+			return readSigned(t, by)
+		})
 }
 
 // assemble reads the parts of an access token and checks that they fit together.

@@ -69,8 +69,7 @@ func (v *Verifier) Question(ctx context.Context, text, oracle string, now time.T
 // question checks what does not change with time. Gateways reuse a question
 // while it is fresh, so the result is remembered.
 func (v *Verifier) question(ctx context.Context, text string) (*Question, error) {
-	id := digestOf(text)
-	if p, ok := v.passed.GetIfPresent(id); ok && p.question != nil {
+	if p, ok := v.passed.GetIfPresent(text); ok && p.question != nil {
 		_, err := v.keys.Key(ctx, p.question.Context.keyID)
 		return p.question, err
 	}
@@ -106,6 +105,6 @@ func (v *Verifier) question(ctx context.Context, text string) (*Question, error)
 	}
 	maps.Copy(q.Args, claims.Args)
 	maps.Copy(q.Args, c.Args)
-	v.passed.Set(id, passed{bytes: len(text), question: q})
+	v.passed.Set(text, passed{question: q})
 	return q, nil
 }

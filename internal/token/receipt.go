@@ -16,6 +16,7 @@ type Receipt struct {
 	// Facts are that server's own, over the whole session so far.
 	sequence.Facts
 
+	// text is kept of a receipt that is passed on, which a MAC never is.
 	text string
 	// signer is the thumbprint of the key that signed, or that the MAC's secret
 	// is derived from.
@@ -28,7 +29,8 @@ type Receipt struct {
 // Signer is one key of a gateway.
 type Signer struct {
 	*keys.Private
-	secret, blinding []byte
+	mac      *jws.MACKey
+	blinding []byte
 }
 
 // Blind returns a digest of data that nobody without the key can compute.
@@ -45,7 +47,8 @@ type Keyring []Signer
 func NewKeyring(private []*keys.Private) Keyring {
 	ring := make(Keyring, len(private))
 	for i, key := range private {
-		ring[i] = Signer{Private: key, secret: key.Derive("receipt"), blinding: key.Derive("blinding")}
+		mac := jws.NewMACKey(key.Derive("receipt"), jws.Header{Type: TypeReceipt, KeyID: key.Thumbprint()})
+		ring[i] = Signer{Private: key, mac: mac, blinding: key.Derive("blinding")}
 	}
 	return ring
 }
@@ -65,7 +68,7 @@ func (k Keyring) For(g *Grant, server string) (Signer, bool) {
 func (s Signer) sign(r *Receipt) (err error) {
 	r.signer, r.verified = s.Thumbprint(), true
 	if r.mac {
-		r.text, err = jws.MAC(s.secret, jws.Header{Type: TypeReceipt, KeyID: r.signer}, r)
+		r.text, err = jws.MAC(s.mac, r)
 		return err
 	}
 	jwk := s.JWK()
@@ -73,33 +76,29 @@ func (s Signer) sign(r *Receipt) (err error) {
 	return err
 }
 
-// readReceipt reads a receipt and checks it against the key that it names. It is
-// for the grant to vouch for that key. A MAC that ring cannot check is left
-// unverified.
-func readReceipt(text string, ring Keyring) (*Receipt, error) {
-	t, h, err := jws.Parse(text, TypeReceipt)
-	if err != nil {
-		return nil, err
-	}
+// readSigned reads a receipt and checks it against the key in its header. It is for
+// the grant to vouch for that key. A MAC is left unverified.
+func readSigned(t jws.Token, by jws.Claimant) (*Receipt, error) {
 	r, err := jws.StrictClaims[Receipt](t)
 	if err != nil {
 		return nil, err
 	}
-	r.text = text
-	if h.Algorithm != jws.HS256 {
-		key, err := h.Key()
-		if err != nil {
-			return nil, err
-		}
-		r.signer, r.verified = key.Thumbprint(), true
-		return r, t.Verify(h.Algorithm, key)
+	if by.Key == nil {
+		r.signer, r.mac = by.KeyID, true
+		return r, nil
 	}
-	r.signer, r.mac = h.KeyID, true
-	for _, s := range ring {
-		if s.Thumbprint() == r.signer {
-			r.verified = true
-			return r, t.VerifyMAC(s.secret)
-		}
+	r.signer, r.verified = by.Key.Thumbprint(), true
+	return r, t.Verify(by.Algorithm, by.Key)
+}
+
+// readOwn reads a receipt that claims to be s's MAC.
+func (s Signer) readOwn(t jws.Token) (*Receipt, error) {
+	if err := s.mac.Verify(t); err != nil {
+		return nil, err
 	}
-	return r, nil
+	r, err := jws.StrictClaims[Receipt](t)
+	if err == nil {
+		r.signer, r.mac, r.verified = s.Thumbprint(), true, true
+	}
+	return r, err
 }

@@ -2,11 +2,11 @@ package token
 
 import (
 	"context"
-	"crypto/sha256"
 	"strings"
 
 	"github.com/maypok86/otter/v2"
 
+	"github.com/stepgate/stepgate/internal/jws"
 	"github.com/stepgate/stepgate/internal/limits"
 	"github.com/stepgate/stepgate/internal/sequence"
 	"github.com/stepgate/stepgate/internal/wire"
@@ -15,19 +15,16 @@ import (
 // Verifier checks the tokens of one issuer, and remembers those that passed, as
 // a session shows the same grant and receipts at every step.
 type Verifier struct {
-	issuer string
-	keys   KeySet
-	passed *otter.Cache[digest, passed]
+	issuer  string
+	keys    KeySet
+	signers *jws.Claimants
+	// passed is by a token's whole text, signature included. Each text is a copy,
+	// so that it keeps no request's header alive.
+	passed *otter.Cache[string, passed]
 }
-
-// digest stands for a token's whole text, signature included.
-type digest [sha256.Size]byte
-
-func digestOf(text string) digest { return sha256.Sum256([]byte(text)) }
 
 // passed holds one verified token. Its fields are never written again.
 type passed struct {
-	bytes    int
 	grant    *Grant
 	receipt  *Receipt
 	context  *Context
@@ -36,9 +33,9 @@ type passed struct {
 
 // NewVerifier returns a verifier for the tokens of issuer.
 func NewVerifier(issuer string, set KeySet) *Verifier {
-	return &Verifier{issuer: issuer, keys: set, passed: otter.Must(&otter.Options[digest, passed]{
+	return &Verifier{issuer: issuer, keys: set, signers: jws.NewClaimants(TypeReceipt), passed: otter.Must(&otter.Options[string, passed]{
 		MaximumWeight: limits.TokenCacheBytes,
-		Weigher:       func(_ digest, p passed) uint32 { return uint32(p.bytes) }, //nolint:gosec // At most limits.TokenBytes.
+		Weigher:       func(text string, _ passed) uint32 { return uint32(len(text)) }, //nolint:gosec // At most limits.QuestionBytes.
 	})}
 }
 
@@ -51,42 +48,50 @@ func (v *Verifier) Access(ctx context.Context, text string, ring Keyring) (*Acce
 }
 
 func (v *Verifier) grant(ctx context.Context, text string) (*Grant, error) {
-	id := digestOf(text)
-	if p, ok := v.passed.GetIfPresent(id); ok && p.grant != nil {
+	if p, ok := v.passed.GetIfPresent(text); ok && p.grant != nil {
 		// The issuer may have withdrawn the key since.
 		_, err := v.keys.Key(ctx, p.grant.keyID)
 		return p.grant, err
 	}
 	g, err := VerifyGrant(ctx, text, v.issuer, v.keys)
 	if err == nil && g.Len() > 1 {
-		v.passed.Set(id, passed{bytes: len(text), grant: g})
+		v.passed.Set(strings.Clone(text), passed{grant: g})
 	}
 	return g, err
 }
 
 func (v *Verifier) receipt(text string, ring Keyring) (*Receipt, error) {
-	if p, ok := v.passed.GetIfPresent(digestOf(text)); ok && p.receipt != nil {
+	t, err := jws.Split(text)
+	if err != nil {
+		return nil, err
+	}
+	// A MAC is shown once and is cheap to check, so it is not remembered.
+	for _, s := range ring {
+		if s.mac.Names(t) {
+			return s.readOwn(t)
+		}
+	}
+	if p, ok := v.passed.GetIfPresent(text); ok && p.receipt != nil {
 		return p.receipt, nil
 	}
-	r, err := readReceipt(text, ring)
-	if err == nil {
-		v.remember(r)
+	by, err := v.signers.Of(t)
+	if err != nil {
+		return nil, err
+	}
+	r, err := readSigned(t, by)
+	if err == nil && !r.mac {
+		r.text = strings.Clone(text)
+		v.passed.Set(r.text, passed{receipt: r})
 	}
 	return r, err
-}
-
-// remember keeps a signed receipt. A MAC is shown once and is cheap to check.
-func (v *Verifier) remember(r *Receipt) {
-	if !r.mac {
-		r.text = strings.Clone(r.text) // Do not keep the whole header alive.
-		v.passed.Set(digestOf(r.text), passed{bytes: len(r.text), receipt: r})
-	}
 }
 
 // Advance returns what follows a once its position's server has completed every
 // position up to through, leaving facts behind.
 func (v *Verifier) Advance(a *Access, signer Signer, through int64, facts sequence.Facts) (wire.Progress, error) {
 	progress := wire.Progress{Remaining: a.Grant.Len() - through - 1}
+	last, _ := a.Grant.LastBefore(a.Place.Step.At, a.Grant.Len())
+	v.forget(a, through == last)
 	if progress.Remaining == 0 {
 		return progress, nil
 	}
@@ -94,8 +99,10 @@ func (v *Verifier) Advance(a *Access, signer Signer, through int64, facts sequen
 	if err := signer.sign(own); err != nil {
 		return wire.Progress{}, err
 	}
-	v.remember(own)
-	parts := append(make([]string, 0, len(a.Receipts)+2), a.grantText)
+	if !own.mac && through < last {
+		v.passed.Set(own.text, passed{receipt: own})
+	}
+	parts := append(make([]string, 0, 8), a.grantText)
 	for _, r := range a.Receipts {
 		if !a.isOwn(r) {
 			parts = append(parts, r.text)
@@ -103,4 +110,18 @@ func (v *Verifier) Advance(a *Access, signer Signer, through int64, facts sequen
 	}
 	progress.Token = strings.Join(append(parts, own.text), Separator)
 	return progress, nil
+}
+
+// forget drops the parts of a that its server should not be shown again: its own
+// receipt, or all once it is done with the session. Every collection would have to
+// mark them until they were evicted.
+func (v *Verifier) forget(a *Access, all bool) {
+	if all {
+		v.passed.Invalidate(a.grantText)
+	}
+	for _, r := range a.Receipts {
+		if !r.mac && (all || a.isOwn(r)) {
+			v.passed.Invalidate(r.text)
+		}
+	}
 }

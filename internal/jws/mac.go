@@ -1,0 +1,61 @@
+package jws
+
+import (
+	"crypto/hmac"
+	"crypto/sha256"
+	"errors"
+	"hash"
+	"sync"
+)
+
+// HS256 is the algorithm of a MAC.
+const HS256 = "HS256"
+
+// MACKey makes and checks HS256 tokens that all have one header. A step needs one
+// of each, so the header's text and the keyed hashes are made only once.
+type MACKey struct {
+	header string
+	hashes sync.Pool
+}
+
+// keyedHash has room for its own input and output.
+type keyedHash struct {
+	hash.Hash
+	room []byte
+}
+
+// NewMACKey returns a key whose tokens have the header h.
+func NewMACKey(secret []byte, h Header) *MACKey {
+	h.Algorithm = HS256
+	return &MACKey{header: h.encode(), hashes: sync.Pool{New: func() any { return &keyedHash{Hash: hmac.New(sha256.New, secret)} }}}
+}
+
+func (k *MACKey) sum(signed string) (sum [sha256.Size]byte) {
+	h := k.hashes.Get().(*keyedHash)
+	defer k.hashes.Put(h)
+	h.Reset()
+	h.room = append(h.room[:0], signed...)
+	h.Write(h.room)
+	copy(sum[:], h.Sum(h.room[:0]))
+	return sum
+}
+
+// MAC makes an HS256 token.
+func MAC[C any](key *MACKey, claims C) (string, error) {
+	return seal(key.header, claims, func(signed string) ([]byte, error) {
+		sum := key.sum(signed)
+		return sum[:], nil
+	})
+}
+
+// Names reports whether t has this key's header.
+func (k *MACKey) Names(t Token) bool { return t.header == k.header }
+
+// Verify checks t's MAC.
+func (k *MACKey) Verify(t Token) error {
+	want := k.sum(t.signed)
+	if got, err := b64.DecodeString(t.signature); err != nil || !hmac.Equal(got, want[:]) {
+		return errors.New("its signature does not verify")
+	}
+	return nil
+}
