@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"regexp"
 	"time"
 
 	"github.com/stepgate/stepgate/internal/keys"
@@ -29,6 +30,8 @@ type guarded struct {
 	quiet bool
 	// context says that the course asks the oracle.
 	context bool
+	// noResults leaves the routes' result lines out.
+	noResults bool
 	// fraction divides the size of a round; 0 means 1.
 	fraction int
 	// via, if set, gives the address at which gateways reach Redis.
@@ -71,12 +74,19 @@ func (g guarded) deploy(l *lab) (*deployment, error) {
 		if g.quiet {
 			options += "log default {\nexclude stepgate.audit\n}\n"
 		}
-		directive := fmt.Sprintf("stepgate {\nid %s\nissuer %s\nkey %[1]s.key%[3]s\n}\n", c.server, l.authority.plain.url(), routes)
+		directive := fmt.Sprintf("stepgate {\nid %s\nissuer %s\nkey %[1]s.key%[3]s\n}\n", c.server, l.authority.plain.url(), g.routes())
 		if err := l.startCaddy(p, options, at.block(directive+l.toBackend())); err != nil {
 			return d, err
 		}
 	}
 	return d, l.awaitService(&d.trial, len(g.course.calls))
+}
+
+func (g guarded) routes() string {
+	if g.noResults {
+		return regexp.MustCompile(`(?m)^\s*result .*$`).ReplaceAllString(routes, "")
+	}
+	return routes
 }
 
 // startLedger returns what follows "ledger" in a Caddyfile, or nothing if each

@@ -40,7 +40,7 @@ type sizeFlag struct {
 
 func (s *sizes) flags() []sizeFlag {
 	return []sizeFlag{
-		{&s.Rounds, "rounds", 5, 2, "timed rounds of each case"},
+		{&s.Rounds, "rounds", 15, 2, "timed rounds of each case"},
 		{&s.Clients, "clients", 64, 4, "concurrent clients, each on its own connection"},
 		{&s.Requests, "requests", 6400, 120, "requests in each round; cases that need a grant for each take fewer"},
 		{&s.FewSessions, "few-sessions", 1000, 10, "live sessions in the small ledger"},

@@ -35,6 +35,7 @@ var stepCases = []benchCase{
 	{"stay", "DPoP, Redis, 10 steps at one server", guarded{course: stay}.start},
 	{"cross", "DPoP, Redis, 10 steps crossing at each", guarded{course: cross}.start},
 	{"one-step", "DPoP, Redis, one-step sessions", guarded{course: oneStep, fraction: 2}.start},
+	{"no-results", "DPoP, Redis, JSON bodies, fixed limits, no route can capture", guarded{course: literals, noResults: true}.start},
 	{"literals", "DPoP, Redis, JSON bodies, fixed limits", guarded{course: literals}.start},
 	{"captures", "DPoP, Redis, JSON bodies, captures, budget", guarded{course: captures}.start},
 }

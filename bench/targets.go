@@ -70,6 +70,7 @@ func (s sizes) ratios() []ratio {
 		{"CPU for a one-step session, against the peer", "one-step", "peer", cpuOf, bound{}},
 		{"CPU for a step with a context, the oracle's apart, against one without", "context", "dpop-redis", cpuOf, bound{}},
 		{"CPU for a step that crosses to another server, against one that stays", "cross", "stay", cpuOf, bound{}},
+		{"CPU for a step that captures nothing, on routes that can, against routes that cannot", "literals", "no-results", cpuOf, bound{}},
 		{"CPU for a step with captures and a budget, against fixed limits", "captures", "literals", cpuOf, bound{}},
 	}
 }

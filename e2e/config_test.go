@@ -149,7 +149,7 @@ func TestJSONFormIsEqualToTheCaddyfile(t *testing.T) {
 	if !strings.Contains(config, permission) {
 		t.Fatalf("the JSON lacks %s:\n%s", permission, config)
 	}
-	_, err = p.caddy.AdminRequest(post, "/load", strings.Replace(config, `"permissions"`, `"permisions"`, 1), "Content-Type: application/json")
+	_, err = p.caddy.AdminRequest(post, "/load", strings.Replace(config, `"permissions"`, `"permissionz"`, 1), "Content-Type: application/json")
 	equal(t, "whether a misspelt field fails the load", err != nil, true)
 	_, err = p.caddy.AdminRequest(post, "/load", strings.Replace(config, `"key":"amount"`, `"key":"sum"`, 1), "Content-Type: application/json")
 	p.Must(err)

@@ -48,9 +48,11 @@ func TestOnlyAClearYesFromAnOracleLetsAStepRun(t *testing.T) {
 		"null":       reply(`{"Context":null}`),
 		"half a yes": reply(`{"Context":"True","Contex":"maybe"}`),
 		"a redirect": func(w http.ResponseWriter, r *http.Request) { http.Redirect(w, r, elsewhere.URL, http.StatusFound) },
-		"a 500":      func(w http.ResponseWriter, _ *http.Request) { http.Error(w, `{"Context":"True"}`, 500) },
-		"100 MB":     func(w http.ResponseWriter, _ *http.Request) { _, _ = io.Copy(w, io.LimitReader(zeros{}, 100<<20)) },
-		"never":      func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() },
+		"a 500": func(w http.ResponseWriter, _ *http.Request) {
+			http.Error(w, `{"Context":"True"}`, http.StatusInternalServerError)
+		},
+		"100 MB": func(w http.ResponseWriter, _ *http.Request) { _, _ = io.Copy(w, io.LimitReader(zeros{}, 100<<20)) },
+		"never":  func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() },
 	} {
 		t.Log(name)
 		oracle.Handle(answer)

@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"os/exec"
+	"slices"
 	"strings"
 	"testing"
 
@@ -18,7 +19,7 @@ func runExample(w *rig.World, name string, firstPort int, binary string, env ...
 	p.Binary, p.Env = binary, env
 	caddy := p.Command()
 	script := exec.Command("../examples/run", name)
-	script.Env = append(caddy.Env, "CADDY="+caddy.Path)
+	script.Env = slices.Concat(caddy.Env, []string{"CADDY=" + caddy.Path})
 	output, err := script.CombinedOutput()
 	if err != nil {
 		w.T.Fatalf("%v:\n%s", err, output)

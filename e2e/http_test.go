@@ -168,7 +168,7 @@ func TestStreamsOutliveTheTimeoutAndEndWithTheClient(t *testing.T) {
 			close(ended)
 		case "/socket":
 			if conn, err := websocket.Accept(w, r, nil); err == nil {
-				defer conn.CloseNow()
+				defer func() { _ = conn.CloseNow() }()
 				kind, message, _ := conn.Read(context.Background())
 				_ = conn.Write(context.Background(), kind, message)
 			}
@@ -186,7 +186,7 @@ func TestStreamsOutliveTheTimeoutAndEndWithTheClient(t *testing.T) {
 	s.Token = resp.Header.Get("X-OAuth-Token")
 	conn, upgraded, err := websocket.Dial(t.Context(), p.gateway.URL+"/socket", &websocket.DialOptions{HTTPHeader: s.Request(get, p.gateway.URL+"/socket", "").Header})
 	p.Must(err)
-	defer conn.CloseNow()
+	defer func() { _ = conn.CloseNow() }()
 	// A later request's timeout has passed, so that of the events has too.
 	s.With(upgraded.Header.Get("X-OAuth-Token")).Try(get, p.gateway.URL+"/slow", "").Want("step_in_doubt")
 	p.Must(conn.Write(t.Context(), websocket.MessageText, []byte("hello")))

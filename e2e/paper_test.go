@@ -15,25 +15,26 @@ import (
 
 // The tests in this file follow the examples of the paper.
 
-func TestPaperSequenceAcrossThreeServersAllowsOnlyItsOwnOrder(t *testing.T) {
-	rig.OnBothLedgers(t, func(t *testing.T, w *rig.World) {
-		center := w.Process("center")
-		center.Authority()
-		contexts := map[string]string{}
-		for _, name := range []string{"c1", "c2", "c3", "c4"} {
-			contexts[name] = "source file situation.json\nallow `data." + name + "`"
+// threeServers sets up the sequence RS1, RS2, RS3, RS1, each step with a context of its
+// own. It returns the servers' URLs.
+func threeServers(t *testing.T, w *rig.World) map[string]string {
+	center := w.Process("center")
+	center.Authority()
+	contexts := map[string]string{}
+	for _, name := range []string{"c1", "c2", "c3", "c4"} {
+		contexts[name] = "source file situation.json\nallow `data." + name + "`"
+	}
+	center.Oracle("situation", contexts)
+	servers := map[string]string{}
+	for _, id := range []string{"rs1", "rs2", "rs3"} {
+		p := w.Process(id)
+		if w.Ledger == rig.Redis {
+			p.Ledger = "redis " + redistest.Start(t).URL()
 		}
-		center.Oracle("situation", contexts)
-		servers := map[string]string{}
-		for _, id := range []string{"rs1", "rs2", "rs3"} {
-			p := w.Process(id)
-			if w.Ledger == rig.Redis {
-				p.Ledger = "redis " + redistest.Start(t).URL()
-			}
-			// Every server has every route, so that a swap is refused for its own sake.
-			servers[id] = p.Gateway(id, "permission p1 POST /p1\npermission p2 POST /p2\npermission p3 POST /p3\npermission p4 POST /p4").URL
-		}
-		w.Policies(`
+		// Every server has every route, so that a swap is refused for its own sake.
+		servers[id] = p.Gateway(id, "permission p1 POST /p1\npermission p2 POST /p2\npermission p3 POST /p3\npermission p4 POST /p4").URL
+	}
+	w.Policies(`
 name: procedure
 subject: {team: [billing]}
 steps:
@@ -41,6 +42,23 @@ steps:
   - {at: rs2, permission: p2, contexts: [c2]}
   - {at: rs3, permission: p3, contexts: [c3]}
   - {at: rs1, permission: p4, contexts: [c4]}`)
+	return servers
+}
+
+// everyRoute returns the server of each URL.
+func everyRoute(servers map[string]string) map[string]string {
+	routes := map[string]string{}
+	for id, server := range servers {
+		for _, path := range []string{"/p1", "/p2", "/p3", "/p4"} {
+			routes[server+path] = id
+		}
+	}
+	return routes
+}
+
+func TestPaperSequenceAcrossThreeServersAllowsOnlyItsOwnOrder(t *testing.T) {
+	rig.OnBothLedgers(t, func(t *testing.T, w *rig.World) {
+		servers := threeServers(t, w)
 		onlyHolds := func(n int) {
 			// The padding changes the file's size, so that no edit goes unnoticed.
 			w.Write("situation.json", fmt.Sprintf(`{"c1":%t,"c2":%t,"c3":%t,"c4":%t}%*s`, n == 1, n == 2, n == 3, n == 4, n, ""))
@@ -55,17 +73,15 @@ steps:
 		// refusesAllBut tries every token held on every route of every server.
 		refusesAllBut := func(position int) {
 			for held, token := range tokens {
-				for id, server := range servers {
-					for _, path := range []string{"/p1", "/p2", "/p3", "/p4"} {
-						switch url := server + path; {
-						case held == position && url == steps[held]:
-						case held < position && id == stepServer[held]:
-							session.With(token).Try(post, url, "").Want("step_spent")
-						default:
-							expected := session.With(token).Try(post, url, "").Want("wrong_step").Problem.Expected
-							equal(t, "the expected step", fmt.Sprint(expected.At, expected.Permission, expected.Position),
-								fmt.Sprint(stepServer[held], "p"+strconv.Itoa(held+1), held))
-						}
+				for url, id := range everyRoute(servers) {
+					switch {
+					case held == position && url == steps[held]:
+					case held < position && id == stepServer[held]:
+						session.With(token).Try(post, url, "").Want("step_spent")
+					default:
+						expected := session.With(token).Try(post, url, "").Want("wrong_step").Problem.Expected
+						equal(t, "the expected step", fmt.Sprint(expected.At, expected.Permission, expected.Position),
+							fmt.Sprint(stepServer[held], "p"+strconv.Itoa(held+1), held))
 					}
 				}
 			}

@@ -21,7 +21,7 @@ func Mermaid(p *policy.Policy) (string, error) {
 		head = append(head, fmt.Sprintf("one session, %s", p.Frequency))
 	}
 	c := &chart{}
-	c.WriteString("flowchart TD\n")
+	fmt.Fprintln(c, "flowchart TD")
 	c.node("start", "([%s])", append(head, budgets(s)...)...)
 	c.open = []exit{{node: "start"}}
 	for i, step := range s.Steps {

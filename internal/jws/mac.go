@@ -35,7 +35,7 @@ func (k *MACKey) sum(signed string) (sum [sha256.Size]byte) {
 	defer k.hashes.Put(h)
 	h.Reset()
 	h.room = append(h.room[:0], signed...)
-	h.Write(h.room)
+	_, _ = h.Write(h.room) // A hash never fails.
 	copy(sum[:], h.Sum(h.room[:0]))
 	return sum
 }

@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"net/http"
 	"net/url"
+	"slices"
 	"strings"
 	"time"
 
@@ -59,8 +60,8 @@ func (c *Client) AssertionClaims() Claims {
 // Form returns a form with a fresh assertion, and the given names and values.
 func (c *Client) Form(pairs ...string) url.Values {
 	form := url.Values{"client_assertion_type": {wire.AssertionType}, "client_assertion": {c.Sign(c.AssertionClaims())}}
-	for i := 0; i < len(pairs); i += 2 {
-		form.Set(pairs[i], pairs[i+1])
+	for pair := range slices.Chunk(pairs, 2) {
+		form.Set(pair[0], pair[1])
 	}
 	return form
 }

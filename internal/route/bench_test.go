@@ -34,19 +34,31 @@ func BenchmarkRead(b *testing.B) {
 	} {
 		for _, kilobytes := range []int{100, 1000} {
 			b.Run(fmt.Sprintf("%s/%dKB", c.name, kilobytes), func(b *testing.B) {
-				body := c.head + strings.Repeat(c.unit, kilobytes*1000/len(c.unit)) + c.tail
-				r := request(b, charges, body, c.header)
-				m, err := mustTable(b, charge(Binding{"amount", c.source, "amount"})).Match(r)
-				b.SetBytes(int64(len(body)))
-				b.ReportAllocs()
-				for err == nil && b.Loop() {
-					r.Body = io.NopCloser(strings.NewReader(body))
-					_, err = m.Read(r)
-				}
-				if err != nil {
-					b.Fatal(err)
-				}
+				benchmarkRead(b, c.source, c.header, c.head+strings.Repeat(c.unit, kilobytes*1000/len(c.unit))+c.tail)
 			})
 		}
+	}
+}
+
+// BenchmarkDepth shows that they grow in line with a body's nesting too.
+func BenchmarkDepth(b *testing.B) {
+	for _, depth := range []int{6, 60} {
+		b.Run(fmt.Sprint("depth=", depth), func(b *testing.B) {
+			benchmarkRead(b, JSON, asJSON, `{"amount":10,"deep":`+strings.Repeat(`{"a":`, depth)+"1"+strings.Repeat("}", depth+1))
+		})
+	}
+}
+
+func benchmarkRead(b *testing.B, source Source, header, body string) {
+	r := request(b, charges, body, header)
+	m, err := mustTable(b, charge(Binding{"amount", source, "amount"})).Match(r)
+	b.SetBytes(int64(len(body)))
+	b.ReportAllocs()
+	for err == nil && b.Loop() {
+		r.Body = io.NopCloser(strings.NewReader(body))
+		_, err = m.Read(r)
+	}
+	if err != nil {
+		b.Fatal(err)
 	}
 }

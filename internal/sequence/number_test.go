@@ -2,6 +2,7 @@ package sequence
 
 import (
 	"encoding/json"
+	"fmt"
 	"math/big"
 	"strings"
 	"testing"
@@ -50,4 +51,20 @@ func exactly(t *testing.T, text string) *big.Rat {
 		t.Fatalf("%q was read as %s", text, got)
 	}
 	return want
+}
+
+// BenchmarkNumber shows that reading and comparing grow in line with a number.
+func BenchmarkNumber(b *testing.B) {
+	limit := Limit{Max: &Operand{Text: "10", Kind: Number}}
+	for _, length := range []int{6, 60} {
+		b.Run(fmt.Sprint("length=", length), func(b *testing.B) {
+			v := Value{Text: "1." + strings.Repeat("7", length-2), Kind: Number}
+			b.ReportAllocs()
+			for b.Loop() {
+				if err := limit.check(v, nil); err != nil {
+					b.Fatal(err)
+				}
+			}
+		})
+	}
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/stepgate/stepgate/internal/jws"
 	"github.com/stepgate/stepgate/internal/limits"
+	"github.com/stepgate/stepgate/internal/sequence"
 )
 
 // FuzzAccessToken holds that a token verifies only if its signed parts are those of
@@ -74,4 +75,34 @@ func BenchmarkVerifyGrant(b *testing.B) {
 			}
 		})
 	}
+}
+
+// BenchmarkPlainStep shows what captures, budgets and choices cost a policy that has
+// none. "tokens" is all of a step's work on its token, and "history" is the calls in a
+// step that are there for those three.
+func BenchmarkPlainStep(b *testing.B) {
+	p := fixtureParties()
+	g := p.grant(b, `{"steps": [{"at": "shop", "permission": "order"}, {"at": "bank", "permission": "pay", "times": 9}]}`)
+	text := p.advance(b, p.advance(b, must(g.Sign(p.issuer)), sequence.Facts{}), sequence.Facts{})
+	v, ring := p.verifier(), p.rings["bank"]
+	b.Run("tokens", func(b *testing.B) {
+		b.ReportAllocs()
+		for b.Loop() {
+			a := must(v.Access(b.Context(), text, ring))
+			must(v.Advance(a, ring[0], a.Place.Position, a.Own()))
+		}
+	})
+	b.Run("history", func(b *testing.B) {
+		a := must(v.Access(b.Context(), text, ring))
+		b.ReportAllocs()
+		for b.Loop() {
+			for _, r := range a.Receipts {
+				must(0, a.Grant.CheckFacts(a.Server(r), r.Facts))
+			}
+			drawn := must(a.Grant.Permits(a.Place.Step.Action("pay"), nil, a.History()))
+			if !a.Own().Then(drawn).IsZero() || !a.Own().IsZero() {
+				b.Fatal("a plain step has facts to carry")
+			}
+		}
+	})
 }

@@ -132,3 +132,18 @@ func TestAnOversizedFileIsRefused(t *testing.T) {
 		t.Errorf("got %v", r.Err())
 	}
 }
+
+// BenchmarkAliases shows that reading grows in line with what aliases expand to.
+func BenchmarkAliases(b *testing.B) {
+	for _, aliases := range []int{100, 1000} {
+		b.Run(fmt.Sprint("nodes=", 100*aliases), func(b *testing.B) {
+			text := "- &a [" + strings.Repeat("x, ", 98) + "x]\n" + strings.Repeat("- *a\n", aliases)
+			b.ReportAllocs()
+			for b.Loop() {
+				if _, err := parse("f.yaml", text); err != nil {
+					b.Fatal(err)
+				}
+			}
+		})
+	}
+}
