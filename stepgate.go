@@ -2,7 +2,7 @@
 // authorization server, the oracle, and the "caddy stepgate" commands. Import it
 // for its side effects, or name it to xcaddy:
 //
-//	xcaddy build --with github.com/stepgate/stepgate=.
+//	xcaddy build --with github.com/stepgate/stepgate@v0.0.0=.
 package stepgate
 
 import (

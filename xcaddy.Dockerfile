@@ -8,7 +8,8 @@ FROM golang:1.26 AS build
 RUN go install github.com/caddyserver/xcaddy/cmd/xcaddy@v0.4.5
 WORKDIR /src
 COPY . .
-RUN xcaddy build v2.11.9 --with github.com/stepgate/stepgate=. --output caddy
+# The module is unpublished. With a version, Go asks no proxy for a list of them.
+RUN xcaddy build v2.11.9 --with github.com/stepgate/stepgate@v0.0.0=. --output caddy
 RUN mkdir -p /state/data /state/config
 
 FROM scratch
