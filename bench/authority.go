@@ -42,7 +42,7 @@ type authority struct {
 func (l *lab) startAuthority(algorithm string, c catalog) (a *authority, err error) {
 	a = &authority{caddy: l.newProcess("authority")}
 	a.plain, a.secure = l.siteAt(a.caddy.address, false), l.siteAt(l.newAddress(), true)
-	if a.redis, err = l.startRedis(false); err != nil {
+	if a.redis, err = l.startRedis(onRedis); err != nil {
 		return nil, err
 	}
 	name := a.caddy.name

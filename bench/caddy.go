@@ -71,17 +71,6 @@ servers {
 	return l.launch(p, p.logged("serving initial configuration"), l.bin.stepgate, "run", "--adapter", "caddyfile", "--config", config)
 }
 
-// startRedis runs a Redis that keeps nothing on disk, or else syncs every write.
-func (l *lab) startRedis(durable bool) (*process, error) {
-	p := l.newProcess("redis")
-	args := []string{"--bind", "127.0.0.1", "--port", portOf(p.address), "--save", ""}
-	if durable {
-		// A rewrite would run in a child, whose CPU is not counted.
-		args = append(args, "--appendonly", "yes", "--appendfsync", "always", "--appenddirname", p.name, "--auto-aof-rewrite-percentage", "0")
-	}
-	return p, l.launch(p, p.logged("Ready to accept connections"), l.bin.redis, args...)
-}
-
 // ledgerOption is the global option for a ledger.
 func ledgerOption(ledger string) string { return "stepgate {\nledger " + ledger + "\n}\n" }
 

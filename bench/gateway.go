@@ -16,6 +16,7 @@ type ledgerKind int
 const (
 	onRedis ledgerKind = iota
 	onDurableRedis
+	onCluster
 	onFile
 )
 
@@ -95,7 +96,7 @@ func (g guarded) startLedger(d *deployment) (ledger string, err error) {
 	if g.ledger == onFile {
 		return "", nil
 	}
-	if d.redis, err = d.lab.startRedis(g.ledger == onDurableRedis); err != nil {
+	if d.redis, err = d.lab.startRedis(g.ledger); err != nil {
 		return "", err
 	}
 	d.others = []*process{d.redis}
@@ -103,10 +104,7 @@ func (g guarded) startLedger(d *deployment) (ledger string, err error) {
 	if g.via != nil {
 		address, err = g.via(address)
 	}
-	if g.ledger == onDurableRedis {
-		return redisLedger(address) + " {\ndurable\n}", err
-	}
-	return redisLedger(address), err
+	return redisLedger(address) + redisOptions[g.ledger], err
 }
 
 // awaitService sends n requests until they get no 503, which a server that has

@@ -28,6 +28,7 @@ var stepCases = []benchCase{
 	{"dpop-redis", "DPoP, Redis", guarded{course: hundred}.start},
 	{"dpop-quiet", "DPoP, Redis, audit log off", guarded{course: hundred, quiet: true}.start},
 	{"dpop-always", "DPoP, Redis with appendfsync always", guarded{course: hundred, ledger: onDurableRedis}.start},
+	{"dpop-cluster", "DPoP, Redis Cluster of one shard", guarded{course: hundred, ledger: onCluster}.start},
 	{"dpop-file", "DPoP, file ledger", guarded{course: hundred, ledger: onFile}.start},
 	{"cert-redis", "Certificate-bound, Redis", guarded{course: hundred, bound: true}.start},
 	{"cert-file", "Certificate-bound, file ledger", guarded{course: hundred, bound: true, ledger: onFile}.start},
@@ -35,7 +36,7 @@ var stepCases = []benchCase{
 	{"stay", "DPoP, Redis, 10 steps at one server", guarded{course: stay}.start},
 	{"cross", "DPoP, Redis, 10 steps crossing at each", guarded{course: cross}.start},
 	{"one-step", "DPoP, Redis, one-step sessions", guarded{course: oneStep, fraction: 2}.start},
-	{"no-results", "DPoP, Redis, JSON bodies, fixed limits, no route can capture", guarded{course: literals, noResults: true}.start},
+	{"no-results", "DPoP, Redis, JSON bodies, no result lines", guarded{course: literals, noResults: true}.start},
 	{"literals", "DPoP, Redis, JSON bodies, fixed limits", guarded{course: literals}.start},
 	{"captures", "DPoP, Redis, JSON bodies, captures, budget", guarded{course: captures}.start},
 }

@@ -134,7 +134,7 @@ func (l *lab) takeProfile(t *trial) error {
 }
 
 func saveProfile(admin, path string) error {
-	const length = 5 * time.Second
+	const length = 20 * time.Second
 	client := http.Client{Timeout: length + patience}
 	resp, err := client.Get(fmt.Sprintf("http://%s/debug/pprof/profile?seconds=%.0f", admin, length.Seconds()))
 	if err != nil {
