@@ -173,6 +173,9 @@ func (p *Private) Signer() crypto.Signer { return p.signer }
 
 // Sign signs with the key's algorithm.
 func (p *Private) Sign(text string) ([]byte, error) {
+	if key, ok := p.signer.(*ecdsa.PrivateKey); ok {
+		return signES256(key, text)
+	}
 	return method(p.Algorithm()).Sign(text, p.signer)
 }
 

@@ -114,8 +114,11 @@ func mapValues[T any](in map[string]T, change func(T) T) map[string]T {
 	if len(in) == 0 {
 		return nil
 	}
+	// Every grant comes this way, and this much room is on the stack.
+	keys := slices.AppendSeq(make([]string, 0, 8), maps.Keys(in))
+	slices.Sort(keys)
 	out := make(map[string]T, len(in))
-	for _, key := range slices.Sorted(maps.Keys(in)) {
+	for _, key := range keys {
 		out[key] = change(in[key])
 	}
 	return out

@@ -21,18 +21,6 @@ type reference struct {
 	From string `json:"from"`
 }
 
-// MarshalJSON writes a string, a number or {"from": "captured.<name>"}.
-func (o Operand) MarshalJSON() ([]byte, error) {
-	switch o.Kind {
-	case Captured:
-		return json.Marshal(reference{capturedPrefix + o.Text})
-	case Number:
-		return []byte(o.Text), nil
-	default:
-		return json.Marshal(o.Text)
-	}
-}
-
 // UnmarshalJSON is the inverse of MarshalJSON.
 func (o *Operand) UnmarshalJSON(data []byte) error {
 	switch data[0] {
@@ -60,14 +48,6 @@ func (o *Operand) UnmarshalJSON(data []byte) error {
 // limitFields is a Limit without its JSON methods.
 type limitFields Limit
 
-// MarshalJSON writes a limit that allows one value as that value.
-func (l Limit) MarshalJSON() ([]byte, error) {
-	if len(l.OneOf) == 1 && l.Min == nil && l.Max == nil && l.Symbol == "" && l.Budget == "" {
-		return l.OneOf[0].MarshalJSON()
-	}
-	return json.Marshal(limitFields(l))
-}
-
 // UnmarshalJSON is the inverse of MarshalJSON.
 func (l *Limit) UnmarshalJSON(data []byte) error {
 	var only Operand
@@ -79,18 +59,10 @@ func (l *Limit) UnmarshalJSON(data []byte) error {
 	return err
 }
 
-// timesFields is a Times without its JSON methods.
+// timesFields is a Times without its JSON method.
 type timesFields Times
 
-// MarshalJSON writes a fixed count as a number.
-func (t Times) MarshalJSON() ([]byte, error) {
-	if t.Min == t.Max {
-		return json.Marshal(t.Max)
-	}
-	return json.Marshal(timesFields(t))
-}
-
-// UnmarshalJSON is the inverse of MarshalJSON.
+// UnmarshalJSON reads a range, or a fixed count.
 func (t *Times) UnmarshalJSON(data []byte) error {
 	if data[0] == '{' {
 		return decodeStrict(data, (*timesFields)(t))
@@ -100,27 +72,13 @@ func (t *Times) UnmarshalJSON(data []byte) error {
 	return err
 }
 
-// stepFields writes a step's single action inline, as a policy does.
+// stepFields has a step's single action inline, as a policy does.
 type stepFields struct {
 	At  string `json:"at"`
 	URL string `json:"url,omitempty"`
 	Action
 	Times *Times   `json:"times,omitempty"`
 	OneOf []Action `json:"one_of,omitempty"`
-}
-
-// MarshalJSON leaves out the default count, except in the form told to clients.
-func (s Step) MarshalJSON() ([]byte, error) {
-	f := stepFields{At: s.At, URL: s.URL}
-	if s.Times != Once || s.URL != "" {
-		f.Times = &s.Times
-	}
-	if len(s.Actions) == 1 {
-		f.Action = s.Actions[0]
-	} else {
-		f.OneOf = s.Actions
-	}
-	return json.Marshal(f)
 }
 
 // UnmarshalJSON is the inverse of MarshalJSON.
