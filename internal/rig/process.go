@@ -147,6 +147,9 @@ func (p *Process) AdminRequest(method, path, body string, headers ...string) (st
 	}
 	setHeaders(req.Header, headers)
 	req.Close = true // A reload replaces the admin server.
+	if path == "/load" {
+		defer p.awaitOldListeners(len(p.Log()))
+	}
 	resp, err := http.DefaultClient.Do(req)
 	if err != nil {
 		return "", err
@@ -158,6 +161,16 @@ func (p *Process) AdminRequest(method, path, body string, headers ...string) (st
 		err = fmt.Errorf("%s %s: %d %s", method, path, resp.StatusCode, answer)
 	}
 	return string(answer), err
+}
+
+// awaitOldListeners waits until a reload that was logged after offset has closed
+// the listeners that it replaced. Caddy answers before that, and a connection that is
+// queued at one of them is reset.
+func (p *Process) awaitOldListeners(offset int) {
+	p.world.Eventually("the old admin server stops", func() bool {
+		log := p.Log()[offset:]
+		return strings.Count(log, "stopped previous server") >= strings.Count(log, "admin endpoint started")
+	})
 }
 
 func (p *Process) logPath() string { return filepath.Join(p.world.Dir, p.Name+".log") }
