@@ -8,8 +8,6 @@ import (
 	"net"
 	"net/http"
 	"net/http/httptest"
-	"os"
-	"regexp"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -206,20 +204,4 @@ func TestReloadKeepsTheIssuersKeys(t *testing.T) {
 	}
 	r.load(allow("false"))
 	r.expect(nil, no)
-}
-
-func TestDocumentedCaddyfilesAdapt(t *testing.T) {
-	page, err := os.ReadFile("../docs/oracles.md")
-	if err != nil {
-		t.Fatal(err)
-	}
-	blocks := regexp.MustCompile("(?s)```caddyfile\n(.*?)```").FindAllStringSubmatch(string(page), -1)
-	if len(blocks) == 0 {
-		t.Fatal("the page has no Caddyfile")
-	}
-	for _, found := range blocks {
-		if _, err := adapt("Caddyfile", found[1]); err != nil {
-			t.Errorf("%v in:\n%s", err, found[1])
-		}
-	}
 }

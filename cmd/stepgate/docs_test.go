@@ -79,6 +79,36 @@ func TestEveryCaddyfileInTheDocsLoads(t *testing.T) {
 	}
 }
 
+func blockOf(page, language string) string {
+	blocks, _ := readPage(root + "/" + page)
+	return blocks[slices.IndexFunc(blocks, func(b block) bool { return b.language == language })].text
+}
+
+// The policy reference has a test of its own, beside the policy package.
+func TestOtherConfigInTheDocsLoads(t *testing.T) {
+	dir := t.TempDir()
+	if err := os.CopyFS(dir, os.DirFS("testdata/shop")); err != nil {
+		t.Fatal(err)
+	}
+	for name, text := range map[string]string{
+		"readme.yaml":    blockOf("README.md", "yaml"),
+		"scenarios.yaml": blockOf("docs/commands.md", "yaml"),
+		"oracle.json":    `{"apps": {"http": {"servers": {"a": {"routes": [{"handle": [` + blockOf("docs/oracles.md", "json") + `]}]}}}}}`,
+	} {
+		if err := os.WriteFile(filepath.Join(dir, name), []byte(text), 0o600); err != nil {
+			t.Fatal(err)
+		}
+	}
+	sh := shell{dir: dir, env: append(os.Environ(), "HOME="+dir, "KEY=sample", "GORACE=atexit_sleep_ms=0")}
+	output, err := sh.command(t.Context(), `stepgate keygen party
+		stepgate explain --client buyer --policy purchase --registry registry.yaml --policies readme.yaml
+		stepgate test scenarios.yaml
+		stepgate check --config oracle.json`).CombinedOutput()
+	if err != nil {
+		t.Errorf("%v:\n%s", err, output)
+	}
+}
+
 var (
 	variable     = regexp.MustCompile(`^\{(?:env\.|\$)(\w+)\}$`)
 	anyVariable  = regexp.MustCompile(`\{(?:env\.|\$)(\w+)\}`)
