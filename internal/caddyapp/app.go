@@ -13,6 +13,7 @@ import (
 
 	"github.com/stepgate/stepgate/internal/authority"
 	"github.com/stepgate/stepgate/internal/gate"
+	"github.com/stepgate/stepgate/internal/limits"
 	"github.com/stepgate/stepgate/internal/pool"
 )
 
@@ -80,9 +81,7 @@ func (a *App) Start() error {
 		}
 	}
 	if a.newGateway {
-		// A new ledger's fence is put on the issuer's clock a little late, by the
-		// time that one poll takes. No grant should fall into that gap.
-		time.Sleep(firstStartPause)
+		time.Sleep(limits.FirstStartPause)
 	}
 	a.settle.Do(func() {
 		a.running = true
@@ -90,8 +89,6 @@ func (a *App) Start() error {
 	})
 	return nil
 }
-
-const firstStartPause = 100 * time.Millisecond
 
 // Stop does nothing: requests may still arrive, and Cleanup follows.
 func (*App) Stop() error { return nil }

@@ -193,6 +193,10 @@ const (
 	RecordRetention = 24 * time.Hour
 	// ReopenRetention outlasts the longest period, a leap year, in any zone.
 	ReopenRetention = 367 * 24 * time.Hour
+	// FirstStartPause is how long a gateway's first start waits. A new ledger's fence
+	// is put on the issuer's clock late, by up to a round trip to each of the two, and
+	// no grant should fall into that gap.
+	FirstStartPause = 250 * time.Millisecond
 	// LedgerCheckInterval is how soon an idle ledger notices lost state.
 	LedgerCheckInterval = time.Second
 	// LedgerBatch bounds the operations in one Redis script or file commit, so

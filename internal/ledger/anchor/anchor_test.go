@@ -3,6 +3,7 @@ package anchor
 import (
 	"context"
 	"errors"
+	"slices"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -18,6 +19,9 @@ func TestBoundIsNeverEarlyAndAsTightAsTheQuickestQuestion(t *testing.T) {
 		"a new connection first": {[]time.Duration{80 * ms, 2 * ms, 5 * ms}, 2 * ms},
 		"no delay":               {[]time.Duration{0, 0, 0}, 0},
 		"too slow to ask again":  {[]time.Duration{time.Second}, time.Second},
+		"a very slow first":      {[]time.Duration{400 * ms, 2 * ms, 5 * ms}, 2 * ms},
+		"slow for a while":       {[]time.Duration{90 * ms, 150 * ms, 120 * ms, 90 * ms, 3 * ms}, 3 * ms},
+		"always slow":            {slices.Repeat([]time.Duration{200 * ms}, 3), 200 * ms},
 		"down after one answer":  {[]time.Duration{9 * ms, down}, 9 * ms},
 	} {
 		synctest.Test(t, func(t *testing.T) {

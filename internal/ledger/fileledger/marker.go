@@ -104,15 +104,12 @@ func (g *gateway) Anchor(ctx context.Context, issuerNow func(context.Context) (t
 	defer cancel()
 	// The fence may move again while the issuer is asked, so look until it rests.
 	for {
-		var age time.Duration
-		seen, err := ask(ctx, g.store, func(t *txn) (marker, error) {
-			m, err := t.marker(g.scope)
-			age = max(g.store.now().Sub(time.UnixMicro(m.moved+1)), 0)
-			return m, err
-		})
+		seen, err := ask(ctx, g.store, func(t *txn) (marker, error) { return t.marker(g.scope) })
 		if err != nil || seen.moved == 0 {
 			return err
 		}
+		// Read only now, as the wait for a commit would make the fence late.
+		age := max(g.store.now().Sub(time.UnixMicro(seen.moved+1)), 0)
 		now, err := anchor.Now(ctx, issuerNow)
 		if err != nil {
 			return err

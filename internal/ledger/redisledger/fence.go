@@ -2,6 +2,7 @@ package redisledger
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/stepgate/stepgate/internal/ledger/anchor"
@@ -61,13 +62,15 @@ func (g *gateway) Anchor(ctx context.Context, issuerNow func(context.Context) (t
 	}
 }
 
-// unanchored returns the checks that found a fence moved.
-func (g *gateway) unanchored(ctx context.Context) (moved []*call, err error) {
-	checks, err := g.onEveryMarker(ctx, opCheck)
-	for _, c := range checks {
-		if c.answer == answerUnanchored {
-			moved = append(moved, c)
+// unanchored returns the checks that found a fence moved. It looks again after a
+// slow reply, as a fence is late by the time that the reply has taken.
+func (g *gateway) unanchored(ctx context.Context) ([]*call, error) {
+	for began := time.Now(); ; {
+		asked := time.Now()
+		checks, err := g.onEveryMarker(ctx, opCheck)
+		moved := slices.DeleteFunc(checks, func(c *call) bool { return c.answer != answerUnanchored })
+		if len(moved) == 0 || time.Since(asked) <= anchor.Quick || time.Since(began) > limits.LedgerTime/4 {
+			return moved, err
 		}
 	}
-	return moved, err
 }
